@@ -1,0 +1,85 @@
+"""What a run measured, as a table or as JSON."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+
+from fogcache._units import Capacity
+
+
+@dataclass(slots=True)
+class Result:
+    """Counts cover the scored requests. `live` holds what only a replay can measure."""
+
+    policy: str
+    capacity: Capacity
+    requests: int = 0
+    hits: int = 0
+    bytes: int = 0
+    hit_bytes: int = 0
+    origin_fetches: int = 0
+    retrainings: int = 0
+    live: dict[str, Any] = field(default_factory=dict)
+
+    def count(self, size: int, hit: bool) -> None:
+        self.requests += 1
+        self.bytes += size
+        if hit:
+            self.hits += 1
+            self.hit_bytes += size
+
+    @property
+    def hit_ratio(self) -> float:
+        return self.hits / max(self.requests, 1)
+
+    @property
+    def byte_hit_ratio(self) -> float:
+        return self.hit_bytes / max(self.bytes, 1)
+
+
+def to_json(results: list[Result]) -> str:
+    rows = [
+        {
+            "policy": result.policy,
+            "capacity": result.capacity.amount,
+            "capacity_unit": result.capacity.unit,
+            "hits": result.hits,
+            "hit_ratio": result.hit_ratio,
+            "byte_hit_ratio": result.byte_hit_ratio,
+            "origin_fetches": result.origin_fetches,
+            "retrainings": result.retrainings,
+            **result.live,
+        }
+        for result in results
+    ]
+    return json.dumps({"requests": results[0].requests, "results": rows})
+
+
+def print_results(results: list[Result]) -> None:
+    table = Table("policy", "run", box=None, header_style="bold", pad_edge=False)
+    for heading in ("capacity", "hits", "hit ratio", "byte hit ratio", "origin fetches"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for result in results:
+        table.add_row(
+            result.policy,
+            "live" if result.live else "simulated",
+            result.capacity.describe(),
+            f"{result.hits:,}",
+            f"{result.hit_ratio:.3f}",
+            f"{result.byte_hit_ratio:.3f}",
+            f"{result.origin_fetches:,}",
+        )
+    console = Console(highlight=False, width=100, soft_wrap=True)
+    console.print(table)
+    console.print(f"\n{results[0].requests:,} requests scored.")
+    for result in results:
+        if live := result.live:
+            latency = live["latency_ms"]
+            console.print(
+                f"Live: {live['errors']:,} errors, {live['corrupt']:,} corrupt bodies, "
+                f"{result.retrainings:,} retrainings, {live['requests_per_second']:,.0f} requests/s; "
+                f"latency p50 {latency['p50']:.1f} ms, p99 {latency['p99']:.1f} ms."
+            )

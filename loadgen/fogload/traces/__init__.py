@@ -1,0 +1,1 @@
+"""Trace readers. A format is one module and one line in `_detect.READERS`."""

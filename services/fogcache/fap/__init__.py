@@ -1,0 +1,1 @@
+"""The F-AP: request path, pieces, peers and the cluster head."""

@@ -1,0 +1,1 @@
+"""The worker that trains users' models in architecture I."""

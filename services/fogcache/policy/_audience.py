@@ -1,0 +1,127 @@
+"""The users present in the region (the paper's U_t): their weights and what they have seen."""
+
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fogcache.policy._features import DIMENSION, SEEN, Vector
+from fogcache.policy._monitor import LossMonitor
+
+MAX_HISTORY = 4096
+_MAX_CELLS = 1 << 20  # of the users × contents matrix, at a time
+
+
+@dataclass(slots=True)
+class Profile:
+    """What outlasts a visit. A user without weights follows the regional model."""
+
+    weights: Vector | None = None
+    history: Sequence[str] = ()
+
+
+@dataclass(slots=True, eq=False)
+class User:
+    name: str
+    row: int
+    last_time: float = 0.0
+    last_request: int = 0
+    history: OrderedDict[str, None] = field(default_factory=OrderedDict)
+    monitor: LossMonitor = field(default_factory=LossMonitor)
+
+
+class Audience:
+    """Users in order of their last sign of life, with their weights as the rows of one matrix."""
+
+    def __init__(self) -> None:
+        self.remembered = 0
+        self._by_name: OrderedDict[str, User] = OrderedDict()
+        self._by_row: list[User] = []
+        self._weights = np.zeros((64, DIMENSION), dtype=np.float32)
+        self._viewers: dict[str, set[User]] = {}
+
+    def __len__(self) -> int:
+        return len(self._by_name)
+
+    def __iter__(self) -> Iterator[User]:
+        """The longest silent comes first."""
+        return iter(self._by_name.values())
+
+    def get(self, name: str) -> User | None:
+        return self._by_name.get(name)
+
+    def join(self, name: str, profile: Profile) -> User:
+        user = self._by_name[name] = User(name, len(self._by_row))
+        self._by_row.append(user)
+        if user.row == len(self._weights):
+            self._weights = np.concatenate([self._weights, np.zeros_like(self._weights)])
+        self._weights[user.row] = 0 if profile.weights is None else profile.weights
+        for key in profile.history:
+            self.mark_seen(user, key)
+        return user
+
+    def touch(self, user: User, time: float, request: int) -> None:
+        user.last_time, user.last_request = time, request
+        self._by_name.move_to_end(user.name)
+
+    def leave(self, user: User) -> None:
+        del self._by_name[user.name]
+        for key in user.history:
+            self._unlink(user, key)
+        last = self._by_row.pop()
+        if last is not user:
+            self._weights[user.row] = self._weights[last.row]
+            last.row = user.row
+            self._by_row[last.row] = last
+
+    def weights(self, user: User) -> NDArray[np.float32]:
+        """The user's row, to read or to overwrite."""
+        row: NDArray[np.float32] = self._weights[user.row]
+        return row
+
+    def mark_seen(self, user: User, key: str) -> None:
+        if key in user.history:
+            user.history.move_to_end(key)
+            return
+        user.history[key] = None
+        self._viewers.setdefault(key, set()).add(user)
+        self.remembered += 1
+        if len(user.history) > MAX_HISTORY:
+            self._unlink(user, user.history.popitem(last=False)[0])
+
+    def demand(self, keys: list[str], features: Vector, logits: Vector, repeat: float) -> Vector:
+        """For each content, the sum over the users of equation 4.
+
+        `logits` is the part that all users share; `repeat` is added for one who has seen the content.
+        """
+        weights = self._weights[: len(self._by_row)]
+        step = max(_MAX_CELLS // max(len(weights), 1), 1)
+        demand = np.empty(len(keys))
+        for start in range(0, len(keys), step):
+            block = slice(start, start + step)
+            cells = features[block].astype(np.float32) @ weights.T
+            cells += logits[block, None]
+            contents: list[int] = []
+            rows: list[int] = []
+            for index, key in enumerate(keys[block]):
+                if viewers := self._viewers.get(key):
+                    contents += [index] * len(viewers)
+                    rows += [user.row for user in viewers]
+            if rows:
+                seen_by = np.array(rows)
+                cells[contents, seen_by] += weights[seen_by, SEEN] + repeat
+            demand[block] = sigmoids(cells).sum(axis=1, dtype=np.float64)
+        return demand
+
+    def _unlink(self, user: User, key: str) -> None:
+        viewers = self._viewers[key]
+        viewers.remove(user)
+        self.remembered -= 1
+        if not viewers:
+            del self._viewers[key]
+
+
+def sigmoids(logits: NDArray[np.floating]) -> NDArray[np.floating]:
+    return 1 / (1 + np.exp(np.minimum(-logits, 80)))

@@ -1,0 +1,26 @@
+"""Where an object's bytes live: a list of pieces, each a byte range on one F-AP."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from hashlib import blake2b
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    fap: str
+    start: int
+    stop: int
+
+
+def lay_out(key: str, size: int, faps: Collection[str], stripe_from: int) -> list[Piece]:
+    """Equal pieces on every F-AP (the paper's partition), or one piece for a small object.
+
+    F-APs are taken in rendezvous-hash order, so the first pieces, which readers wait for, spread
+    evenly, and a change of members moves few small objects.
+    """
+    owners = sorted(faps, key=lambda fap: blake2b(f"{fap}\n{key}".encode(), digest_size=8).digest())
+    count = 1 if size < stripe_from else max(min(len(owners), size), 1)
+    return [
+        Piece(fap, size * index // count, size * (index + 1) // count)
+        for index, fap in enumerate(owners[:count])
+    ]

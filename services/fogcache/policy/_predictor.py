@@ -1,0 +1,239 @@
+"""Algorithm 2 of Jiang et al. (2019): regional popularity, and when to retrain a user."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fogcache.policy._audience import Audience, Profile, User, sigmoids
+from fogcache.policy._features import (
+    INTERCEPT,
+    POPULARITY,
+    SEEN,
+    Features,
+    Vector,
+    parse_features,
+    url_features,
+)
+from fogcache.policy._ftrl import Samples
+from fogcache.policy._library import Content, Library
+from fogcache.policy._monitor import Lesson
+from fogcache.policy._questions import Answer, Question, Request
+from fogcache.policy._regional import RegionalModel
+
+_NEGATIVES = 4
+_SAMPLING_BIAS = 4.0
+_MIN_HALF_LIFE = 10_000
+_HALF_LIFE_PER_OBJECT = 16
+_MAX_REMEMBERED = 2_000_000
+
+
+@dataclass(frozen=True, slots=True)
+class Tuning:
+    """`loss_threshold` is the paper's γ. docs/configuration.md describes the rest."""
+
+    loss_threshold: float = 0.2
+    min_samples: int = 40
+    presence: float = 1800.0
+    presence_requests: int = 5000
+    max_users: int = 20_000
+    max_contents: int = 250_000
+
+
+@dataclass(slots=True)
+class Outcome:
+    """The answer to a question, and the work that it leaves for the driver."""
+
+    answer: Answer = field(default_factory=lambda: Answer({}, 0))
+    jobs: dict[str, Samples] = field(default_factory=dict)
+    departed: list[User] = field(default_factory=list)
+    forgotten: list[str] = field(default_factory=list)
+    loss: float = 0.0
+    samples: int = 0
+
+
+class Predictor:
+    """The part that both variants share. It trains no user itself: it hands out jobs."""
+
+    def __init__(self, tuning: Tuning) -> None:
+        self.tuning = tuning
+        self.library = Library(tuning.max_contents)
+        self.audience = Audience()
+        self.regional = RegionalModel()
+        self.training: set[str] = set()
+        self.now = -math.inf
+        self._requests = 0
+
+    def answer(
+        self,
+        question: Question,
+        profiles: Mapping[str, Profile],
+        catalogue: Mapping[str, Features],
+    ) -> Outcome:
+        """`profiles` must cover the users who are not present, `catalogue` the unknown contents."""
+        outcome = Outcome()
+        visits = [self._note(request, profiles, catalogue) for request in question.requests]
+        outcome.answer.popularity = self._consider(question, visits, outcome)
+        outcome.answer.users = len(self.audience)
+        outcome.departed = self.dismiss()
+        outcome.forgotten = self.library.trim()
+        return outcome
+
+    def sight(self, name: str, time: float, profiles: Mapping[str, Profile]) -> User:
+        """A user is in the region. The clock never runs back, whatever `time` says."""
+        self.now = max(self.now, time)
+        user = self.audience.get(name) or self.audience.join(name, profiles.get(name) or Profile())
+        self.audience.touch(user, self.now, self._requests)
+        return user
+
+    def dismiss(self) -> list[User]:
+        """Let go of users who have been silent both for a time and for a number of requests.
+
+        The time suits a busy site. The count suits sparse traffic, such as film ratings, where a
+        user who has been silent for months may still be among the last few dozen to have asked.
+        """
+        tuning, departed = self.tuning, []
+        while user := next(iter(self.audience), None):
+            silent = (
+                self.now - user.last_time > tuning.presence
+                and self._requests - user.last_request >= tuning.presence_requests
+            )
+            crowded = (
+                len(self.audience) > tuning.max_users or self.audience.remembered > _MAX_REMEMBERED
+            )
+            if not (silent or crowded):
+                break
+            self.audience.leave(user)
+            departed.append(user)
+        return departed
+
+    def trained(self, name: str, weights: Vector) -> None:
+        self.training.discard(name)
+        if user := self.audience.get(name):
+            self.audience.weights(user)[:] = weights
+
+    def popularity(self, keys: list[str]) -> dict[str, float]:
+        """Equation 5. Unknown contents score 0."""
+        scores = dict.fromkeys(keys, 0.0)
+        if contents := [content for key in scores if (content := self.library.get(key))]:
+            known = [content.key for content in contents]
+            scores.update(zip(known, self._popularity(known, contents).tolist(), strict=True))
+        return scores
+
+    def _note(
+        self, request: Request, profiles: Mapping[str, Profile], catalogue: Mapping[str, Features]
+    ) -> tuple[User, Content]:
+        self._requests += 1
+        content = self.library.get(request.key) or self.library.describe(
+            request.key,
+            catalogue.get(request.key)
+            or parse_features(request.declared)
+            or url_features(request.key, request.content_type, request.size),
+        )
+        return self.sight(request.user, request.time, profiles), content
+
+    def _observe(self, user: User, content: Content, held: int, outcome: Outcome) -> None:
+        if lesson := self._lesson(user, content):
+            outcome.loss += lesson.loss
+            outcome.samples += len(lesson.vectors)
+            user.monitor.add(lesson)
+            due = user.monitor.is_due(self.tuning.loss_threshold, self.tuning.min_samples)
+            if due and user.name not in self.training:
+                self.training.add(user.name)
+                outcome.jobs[user.name] = user.monitor.release()
+        self.audience.mark_seen(user, content.key)
+        self.library.age += 1 / max(_MIN_HALF_LIFE, _HALF_LIFE_PER_OBJECT * held)
+        self.library.record(content)
+
+    def _draw(self, user: User, requested: Content) -> list[Content]:
+        """Draw known contents until four are new to the user, or the draws run out."""
+        drawn, unseen = [], 0
+        for _ in range(2 * _NEGATIVES):
+            content = self.library.draw()
+            if content is not requested:
+                drawn.append(content)
+                unseen += content.key not in user.history
+                if unseen == _NEGATIVES:
+                    break
+        return drawn
+
+    def _consider(
+        self, question: Question, visits: list[tuple[User, Content]], outcome: Outcome
+    ) -> dict[str, float]:
+        raise NotImplementedError
+
+    def _lesson(self, user: User, content: Content) -> Lesson | None:
+        raise NotImplementedError
+
+    def _popularity(self, keys: list[str], contents: list[Content]) -> Vector:
+        raise NotImplementedError
+
+
+class PrintedPredictor(Predictor):
+    """One model a user, on the content's own features. No user asks twice."""
+
+    def _consider(
+        self, question: Question, visits: list[tuple[User, Content]], outcome: Outcome
+    ) -> dict[str, float]:
+        # Scored first, with the requester still counted: Algorithm 1 subtracts that user itself.
+        scores = self.popularity([request.key for request in question.requests])
+        for user, content in visits:
+            self._observe(user, content, question.held, outcome)
+        return scores
+
+    def _lesson(self, user: User, content: Content) -> Lesson:
+        unseen = [other for other in self._draw(user, content) if other.key not in user.history]
+        lesson = Lesson([each.vector for each in (content, *unseen)])
+        lesson.loss = _loss(lesson.features() @ self.audience.weights(user))
+        return lesson
+
+    def _popularity(self, keys: list[str], contents: list[Content]) -> Vector:
+        features = np.array([content.vector for content in contents])
+        demand = self.audience.demand(keys, features, np.zeros(len(keys)), -math.inf)
+        return demand / max(len(self.audience), 1)
+
+
+class RepairedPredictor(Predictor):
+    """Adds the regional model, an intercept, the request count and a learned chance of a repeat."""
+
+    def _consider(
+        self, question: Question, visits: list[tuple[User, Content]], outcome: Outcome
+    ) -> dict[str, float]:
+        for user, content in visits:
+            self._observe(user, content, question.held, outcome)
+        return self.popularity([request.key for request in question.requests] + question.rescore)
+
+    def _lesson(self, user: User, content: Content) -> Lesson | None:
+        # A first request has a count of 0, which no drawn content has. It would teach the model
+        # that the least requested contents are the most wanted.
+        if not content.count:
+            return None
+        contents = [content, *self._draw(user, content)]
+        lesson = Lesson(
+            [each.vector for each in contents],
+            [math.log1p(self.library.count(each)) for each in contents],
+            [each.key in user.history for each in contents],
+        )
+        features = lesson.features()
+        lesson.offsets = features @ self.regional.weights
+        lesson.loss = _loss(lesson.offsets + features @ self.audience.weights(user))
+        self.regional.step((sigmoids(lesson.offsets) - lesson.labels()) @ features)
+        return lesson
+
+    def _popularity(self, keys: list[str], contents: list[Content]) -> Vector:
+        features = np.array([content.vector for content in contents])
+        features[:, INTERCEPT] = 1
+        features[:, POPULARITY] = [math.log1p(self.library.count(each)) for each in contents]
+        logits = features @ self.regional.weights - _SAMPLING_BIAS
+        demand = self.audience.demand(keys, features, logits, self.regional.weights[SEEN])
+        return (demand + NEW * sigmoids(logits)) / (len(self.audience) + NEW)
+
+NEW = 1
+
+PREDICTORS: dict[str, type[Predictor]] = {"jiang": PrintedPredictor, "preference": RepairedPredictor}
+
+
+def _loss(logits: Vector) -> float:
+    """Equation 7, summed over a lesson. Only the first sample has y = 1."""
+    return float(np.logaddexp(0, logits).sum() - logits[0])
