@@ -1,4 +1,4 @@
-"""Test objects. A URL alone fixes the bytes, so the origin needs no trace and any body can be checked."""
+"""Test objects. A URL alone fixes the bytes, so the origin needs no trace to serve one."""
 
 from collections.abc import Iterator
 from hashlib import blake2b, shake_128

@@ -80,6 +80,7 @@ def print_results(results: list[Result]) -> None:
             latency = live["latency_ms"]
             console.print(
                 f"Live: {live['errors']:,} errors, {live['corrupt']:,} corrupt bodies, "
-                f"{result.retrainings:,} retrainings, {live['requests_per_second']:,.0f} requests/s; "
+                f"{result.retrainings:,} retrainings.\n"
+                f"{live['requests_per_second']:,.0f} requests/s; "
                 f"latency p50 {latency['p50']:.1f} ms, p99 {latency['p99']:.1f} ms."
             )

@@ -53,7 +53,8 @@ class Table:
         self._path = path
         text, self.notes = read_text(path)
         self._lines = io.StringIO(text.rstrip("\x1a"), newline="")
-        for self._header_line, line in enumerate(islice(self._lines, _LINES_ABOVE_HEADER), start=1):
+        for number, line in enumerate(islice(self._lines, _LINES_ABOVE_HEADER), start=1):
+            self._header_line = number
             self._delimiter = max(_DELIMITERS, key=line.count)
             names = [re.sub(r"[\W_]", "", name).lower() for name in line.split(self._delimiter)]
             self._width = len(names)

@@ -94,7 +94,7 @@ class Audience:
     def demand(self, keys: list[str], features: Vector, logits: Vector, repeat: float) -> Vector:
         """For each content, the sum over the users of equation 4.
 
-        `logits` is the part that all users share; `repeat` is added for one who has seen the content.
+        All users share `logits`. `repeat` is added for a user who has seen the content.
         """
         weights = self._weights[: len(self._by_row)]
         step = max(_MAX_CELLS // max(len(weights), 1), 1)
@@ -124,4 +124,5 @@ class Audience:
 
 
 def sigmoids(logits: NDArray[np.floating]) -> NDArray[np.floating]:
-    return 1 / (1 + np.exp(np.minimum(-logits, 80)))
+    odds_against: NDArray[np.floating] = np.exp(np.minimum(-logits, 80))
+    return np.reciprocal(1 + odds_against)

@@ -1,7 +1,7 @@
 """Content features: named values in [0, 1], hashed into a vector of fixed length.
 
-Stored models depend on `HASHED`, on the hash and on the order of the last three dimensions. A change
-to any of them is a new format version.
+Stored models depend on `HASHED`, on the hash and on the order of the last three dimensions. A
+change to any of them is a new format version.
 """
 
 import re

@@ -10,12 +10,15 @@ from fogcache.policy._features import Features, Vector, vectorise
 
 @dataclass(slots=True, eq=False)
 class Content:
+    """`source` is what the origin said of it when its features were last worked out."""
+
     key: str
     features: Features
     vector: Vector
     index: int
     count: float = 0.0
     counted_at: float = 0.0
+    source: tuple[str, str, int] | None = None
 
 
 class Library:
@@ -47,7 +50,7 @@ class Library:
             self._by_key[key] = content
             self._by_index.append(content)
         else:
-            content.features, content.vector = features, vectorise(features)
+            content.features, content.vector, content.source = features, vectorise(features), None
         return content
 
     def count(self, content: Content) -> float:

@@ -71,7 +71,7 @@ class Predictor:
         profiles: Mapping[str, Profile],
         catalogue: Mapping[str, Features],
     ) -> Outcome:
-        """`profiles` must cover the users who are not present, `catalogue` the unknown contents."""
+        """`profiles` must cover absent users, and `catalogue` contents not yet `described`."""
         outcome = Outcome()
         visits = [self._note(request, profiles, catalogue) for request in question.requests]
         outcome.answer.popularity = self._consider(question, visits, outcome)
@@ -79,6 +79,11 @@ class Predictor:
         outcome.departed = self.dismiss()
         outcome.forgotten = self.library.trim()
         return outcome
+
+    def described(self, request: Request) -> Content | None:
+        """The requested content, unless it is new or the origin now describes it differently."""
+        content = self.library.get(request.key)
+        return content if content and content.source == _source(request) else None
 
     def sight(self, name: str, time: float, profiles: Mapping[str, Profile]) -> User:
         """A user is in the region. The clock never runs back, whatever `time` says."""
@@ -125,12 +130,15 @@ class Predictor:
         self, request: Request, profiles: Mapping[str, Profile], catalogue: Mapping[str, Features]
     ) -> tuple[User, Content]:
         self._requests += 1
-        content = self.library.get(request.key) or self.library.describe(
-            request.key,
-            catalogue.get(request.key)
-            or parse_features(request.declared)
-            or url_features(request.key, request.content_type, request.size),
-        )
+        content = self.described(request)
+        if content is None:
+            content = self.library.describe(
+                request.key,
+                catalogue.get(request.key)
+                or parse_features(request.declared)
+                or url_features(request.key, request.content_type, request.size),
+            )
+            content.source = _source(request)
         return self.sight(request.user, request.time, profiles), content
 
     def _observe(self, user: User, content: Content, held: int, outcome: Outcome) -> None:
@@ -227,11 +235,18 @@ class RepairedPredictor(Predictor):
         features[:, POPULARITY] = [math.log1p(self.library.count(each)) for each in contents]
         logits = features @ self.regional.weights - _SAMPLING_BIAS
         demand = self.audience.demand(keys, features, logits, self.regional.weights[SEEN])
-        return (demand + NEW * sigmoids(logits)) / (len(self.audience) + NEW)
+        # One newcomer is always expected, which also gives an empty region a ranking.
+        return (demand + sigmoids(logits)) / (len(self.audience) + 1)
 
-NEW = 1
 
-PREDICTORS: dict[str, type[Predictor]] = {"jiang": PrintedPredictor, "preference": RepairedPredictor}
+PREDICTORS: dict[str, type[Predictor]] = {
+    "jiang": PrintedPredictor,
+    "preference": RepairedPredictor,
+}
+
+
+def _source(request: Request) -> tuple[str, str, int]:
+    return request.declared, request.content_type, request.size
 
 
 def _loss(logits: Vector) -> float:

@@ -1,0 +1,3 @@
+from fogload._cli import main
+
+main()

@@ -1,0 +1,195 @@
+"""The `fogload` command. Each subcommand imports what it needs, so that all start quickly."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fogcache._command import interruptible, new_app, option, run
+from fogcache._errors import FogError, InputError
+from fogcache._units import Capacity, parse_duration, parse_size
+from fogload._bodies import DEFAULT_SIZE
+from fogload._options import Json, Limit, Size, TracePath, Warmup, parse_positive, parse_share
+from fogload._progress import note, progress
+from fogload._results import Result, print_results, to_json
+
+if TYPE_CHECKING:
+    from fogload.traces._trace import Trace
+
+app = new_app("fogload", "The load generator and simulator for fogcache.")
+
+
+@app.command()
+def demo(
+    trace: Annotated[
+        Path | None, typer.Argument(metavar="[TRACE]", help="[default: a synthetic trace]")
+    ] = None,
+    limit: Annotated[int, typer.Option(min=1, metavar="N", help="Requests to play.")] = 12_000,
+    capacity: Annotated[
+        Capacity | None, option(Capacity.parse, "N|SIZE", "[default: a tenth of the objects]")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Start a region, replay a trace, and compare with simulated LRU, S3-FIFO and Belady."""
+    from fogload._demo import demo
+
+    with interruptible():
+        _report(demo(trace, limit, capacity), as_json)
+
+
+@app.command()
+def simulate(
+    trace: TracePath,
+    capacity: Annotated[
+        str, typer.Option(metavar="N|SIZE,...", help="Objects (600) or bytes (256MiB).")
+    ],
+    policy: Annotated[str, typer.Option(metavar="NAME,...")] = "preference,lru,s3fifo,belady",
+    warmup: Warmup = 0.0,
+    limit: Limit = None,
+    size: Size = DEFAULT_SIZE,
+    as_json: Json = False,
+) -> None:
+    """Run a trace through policies, with no region."""
+    from fogcache._settings import LearningSettings, load
+    from fogcache.policy._registry import check_policy
+    from fogload._simulate import simulate
+
+    names = [check_policy(name, simulated=True) for name in policy.split(",")]
+    capacities = [Capacity.parse(text) for text in capacity.split(",")]
+    tuning = load(LearningSettings).tuning()
+    loaded = _read(trace, size, limit)
+    with progress("simulating", len(loaded.accesses) * len(names) * len(capacities)) as advance:
+        results = [
+            simulate(loaded, name, each, warmup=warmup, tuning=tuning, advance=advance)
+            for each in capacities
+            for name in names
+        ]
+    _report(results, as_json)
+
+
+@app.command()
+def replay(
+    trace: TracePath,
+    local: Annotated[bool, typer.Option("--local", help="Start a throwaway region.")] = False,
+    region: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE_OR_URL", help="A region.json, or a control URL (with FOGCACHE_TOKEN set)."
+        ),
+    ] = None,
+    policy: Annotated[
+        str | None, typer.Option(metavar="NAME", help="[default: preference]")
+    ] = None,
+    capacity: Annotated[
+        Capacity | None, option(Capacity.parse, "N|SIZE", "Objects or bytes. [default: 256MiB]")
+    ] = None,
+    architecture: Annotated[
+        int, typer.Option(min=1, max=1, help="1: a worker learns users' preferences.")
+    ] = 1,
+    faps: Annotated[int, typer.Option(min=1, max=64, help="F-APs of a local region.")] = 3,
+    lockstep: Annotated[
+        bool, typer.Option("--lockstep", help="Let the region settle after each request.")
+    ] = False,
+    rate: Annotated[float | None, option(parse_positive, "N", "Requests a second.")] = None,
+    speed: Annotated[float | None, option(parse_positive, "N", "Times the trace's speed.")] = None,
+    concurrency: Annotated[int, typer.Option(min=1, max=1000, help="Requests in flight.")] = 8,
+    warmup: Warmup = 0.0,
+    limit: Limit = None,
+    size: Size = DEFAULT_SIZE,
+    as_json: Json = False,
+) -> None:
+    """Play a trace through a live region, and check every body."""
+    from fogcache._remote import Remote
+    from fogcache.policy._registry import check_policy
+    from fogload._replay import Pace, check_region, replay
+    from fogload._testbed import replay_locally
+
+    if local == (region is not None):
+        raise InputError("give either --local or --region FILE_OR_URL")
+    pace = Pace(lockstep, rate, speed, concurrency)
+    policy = check_policy(policy) if policy is not None else None
+    loaded = _read(trace, size, limit)
+    with interruptible():
+        if region is None:
+            flags = {"POLICY": policy, "CAPACITY": capacity}
+            settings = {name: str(value) for name, value in flags.items() if value is not None}
+            result = replay_locally(loaded, faps, settings, pace, warmup)
+        else:
+            remote = Remote.locate(region)
+            check_region(remote.status(), policy, capacity)
+            result = replay(loaded, remote, pace, warmup)
+    _report([result], as_json)
+
+
+@app.command()
+def generate(
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="[default: standard output]")
+    ] = None,
+    requests: Annotated[int, typer.Option(min=1)] = 20_000,
+    users: Annotated[int, typer.Option(min=1)] = 300,
+    contents: Annotated[int, typer.Option(min=1)] = 4000,
+    days: Annotated[float, option(parse_positive, "N", "The trace's length.")] = 30.0,
+    mobile: Annotated[float, option(parse_share, "F", "The share of users who move.")] = 0.3,
+    faps: Annotated[int, typer.Option(min=1, help="F-APs that users move between.")] = 3,
+    zipf: Annotated[float, option(parse_positive, "N", "The skew of contents' appeal.")] = 0.8,
+    size: Annotated[int, option(parse_size, "SIZE", "The median object size.")] = DEFAULT_SIZE,
+    seed: Annotated[int, typer.Option(min=0)] = 1,
+) -> None:
+    """Write a synthetic trace as CSV: users with tastes, mobility and new releases."""
+    from fogload._generate import Workload, generate, write_csv
+
+    rows = generate(Workload(requests, users, contents, days, mobile, faps, zipf, size, seed))
+    if out is None:
+        write_csv(rows, sys.stdout)
+        return
+    try:
+        with out.open("w") as file:
+            write_csv(rows, file)
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}") from error
+
+
+@app.command()
+def origin(
+    host: str = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
+    size: Annotated[
+        str, typer.Option(metavar="SIZE[-SIZE]", help="For URLs that have no ?bytes=N.")
+    ] = "16KiB",
+    latency: Annotated[float, option(parse_duration, "TIME", "Before each response: 20ms.")] = 0.0,
+    bandwidth: Annotated[
+        int, option(parse_size, "SIZE", "Bytes a second, shared by all responses; 0 is no limit.")
+    ] = 0,
+    max_age: Annotated[float, option(parse_duration, "TIME", "Objects' lifetime.")] = 86400.0,
+) -> None:
+    """Serve deterministic bodies, with ETag and Range, at any path."""
+    from fogcache import _service
+    from fogload._origin import Origin, Sizes, service
+
+    served = Origin(Sizes.parse(size), latency, bandwidth, int(max_age))
+    _service.run(service(served, host, port), "info")
+
+
+def _read(path: Path, size: int, limit: int | None) -> "Trace":
+    from fogload.traces._detect import read_trace
+
+    trace = read_trace(path, size=size, limit=limit)
+    for line in trace.notes:
+        note(line)
+    return trace
+
+
+def _report(results: list[Result], as_json: bool) -> None:
+    if as_json:
+        print(to_json(results))
+    else:
+        print_results(results)
+    live = results[0].live
+    if live and (live["errors"] or live["corrupt"]):
+        raise FogError(f"{live['errors']:,} errors and {live['corrupt']:,} corrupt bodies")
+
+
+def main() -> None:
+    run(app)

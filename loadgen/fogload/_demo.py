@@ -1,0 +1,42 @@
+"""A local region, a replay, and the same trace through simulated rivals."""
+
+import tempfile
+from pathlib import Path
+
+from fogcache._units import Capacity
+from fogload._generate import Workload, generate, write_csv
+from fogload._progress import note
+from fogload._replay import Pace
+from fogload._results import Result
+from fogload._simulate import simulate
+from fogload._testbed import replay_locally
+from fogload.traces._detect import read_trace
+from fogload.traces._trace import Trace
+
+_WARMUP = 0.5
+_CACHED_SHARE = 0.1
+_RIVALS = ("lru", "s3fifo", "belady")
+
+
+def demo(path: Path | None, limit: int, capacity: Capacity | None) -> list[Result]:
+    trace = read_trace(path, limit=limit) if path else _synthetic(limit)
+    for line in trace.notes:
+        note(line)
+    objects = len({access.item.url for access in trace.accesses})
+    capacity = capacity or Capacity(max(round(objects * _CACHED_SHARE), 1))
+    source = f"from the start of {path}" if path else "of a synthetic trace"
+    note(
+        f"{len(trace.accesses):,} requests {source}, for {objects:,} objects; "
+        "the first half warms the cache"
+    )
+    live = replay_locally(trace, 3, {"CAPACITY": str(capacity)}, Pace(), _WARMUP)
+    rivals = [simulate(trace, name, capacity, warmup=_WARMUP) for name in _RIVALS]
+    return [live, *rivals]
+
+
+def _synthetic(requests: int) -> Trace:
+    with tempfile.TemporaryDirectory(prefix="fogload-") as folder:
+        path = Path(folder, "synthetic.csv")
+        with path.open("w") as file:
+            write_csv(generate(Workload(requests=requests)), file)
+        return read_trace(path)

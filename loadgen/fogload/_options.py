@@ -1,0 +1,45 @@
+"""Options that several of fogload's subcommands take, and their parsers."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fogcache._command import option
+from fogcache._errors import InputError
+from fogcache._units import parse_size
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def parse_warmup(text: str) -> float:
+    if not 0 <= _number(text) < 1:
+        raise InputError(f"{text!r} is not a share from 0 up to, but not including, 1")
+    return float(text)
+
+
+def parse_share(text: str) -> float:
+    if not 0 <= _number(text) <= 1:
+        raise InputError(f"{text!r} is not a share from 0 to 1")
+    return float(text)
+
+
+def parse_positive(text: str) -> float:
+    if not 0 < _number(text) < math.inf:
+        raise InputError(f"{text!r} is not a positive number")
+    return float(text)
+
+
+TracePath = Annotated[
+    Path, typer.Argument(metavar="TRACE", help="A CSV file or a MovieLens folder.")
+]
+Warmup = Annotated[float, option(parse_warmup, "F", "Leave this share of the requests unscored.")]
+Limit = Annotated[int | None, typer.Option(min=1, metavar="N", help="Keep the first N requests.")]
+Size = Annotated[int, option(parse_size, "SIZE", "An object's size where the trace gives none.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]

@@ -1,0 +1,43 @@
+"""A throwaway region with its own origin."""
+
+import contextlib
+import sys
+import tempfile
+import time
+from collections.abc import Mapping
+from pathlib import Path
+
+from fogcache._errors import FogError
+from fogcache._local import HOST, LocalRegion
+from fogcache._processes import Child, free_ports, stop
+from fogcache._remote import Remote
+from fogload._progress import note
+from fogload._replay import Pace, replay
+from fogload._results import Result
+from fogload.traces._trace import Trace
+
+
+def replay_locally(
+    trace: Trace, faps: int, settings: Mapping[str, str], pace: Pace, warmup: float
+) -> Result:
+    with contextlib.ExitStack() as stack:
+        data = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fogload-")))
+        [port] = free_ports(1)
+        command = [sys.executable, "-P", "-m", "fogload", "origin", "--port", str(port)]
+        origin = Child("origin", [*command, "--max-age", "365d"], {}, data / "origin.log")
+        stack.callback(stop, [origin])
+        origin.start()
+        note(f"starting a region of {faps} F-AP{'s' * (faps > 1)}")
+        region = LocalRegion(data, faps, 0, {**settings, "ORIGIN": f"http://{HOST}:{port}"})
+        stack.enter_context(region)
+        if origin.dead:
+            raise FogError(f"the origin did not start: {origin.last_words()}")
+        watched_at = time.monotonic()
+
+        def watch() -> None:
+            nonlocal watched_at
+            if time.monotonic() - watched_at > 0.5:
+                watched_at = time.monotonic()
+                region.supervise(note)
+
+        return replay(trace, Remote.locate(str(data)), pace, warmup, watch)

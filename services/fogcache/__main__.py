@@ -1,0 +1,3 @@
+from fogcache._cli import main
+
+main()

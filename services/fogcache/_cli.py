@@ -1,0 +1,108 @@
+"""The `fogcache` command. Each subcommand imports what it needs, so that all start quickly."""
+
+import sys
+import time
+from enum import StrEnum
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fogcache._command import interruptible, new_app, option, run
+from fogcache._errors import FogError
+from fogcache._units import Capacity
+
+app = new_app("fogcache", "An HTTP edge cache for a region of cooperating nodes.")
+
+_DATA = Path(".fogcache")
+
+
+class _Role(StrEnum):
+    FAP = "fap"
+    PREDICTOR = "predictor"
+    LEARNER = "learner"
+
+
+@app.command()
+def up(
+    origin: Annotated[
+        str, typer.Option(metavar="URL", envvar="FOGCACHE_ORIGIN", help="The site to cache.")
+    ],
+    faps: Annotated[int, typer.Option(min=1, max=64, help="How many F-APs to run.")] = 3,
+    capacity: Annotated[
+        Capacity | None,
+        option(Capacity.parse, "N|SIZE", "The region's objects (600) or bytes. [default: 256MiB]"),
+    ] = None,
+    policy: Annotated[
+        str | None, typer.Option(metavar="NAME", help="[default: preference]")
+    ] = None,
+    architecture: Annotated[
+        int, typer.Option(min=1, max=1, help="1: a worker learns users' preferences.")
+    ] = 1,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The first public port; 0 takes free ones.")
+    ] = 8100,
+    data: Annotated[
+        Path, typer.Option(metavar="DIR", help="Where stores, secrets and logs are kept.")
+    ] = _DATA,
+) -> None:
+    """Run a region on this machine until SIGINT or SIGTERM."""
+    from fogcache._local import REGION_FILE, LocalRegion
+
+    flags = {"ORIGIN": origin, "CAPACITY": capacity, "POLICY": policy}
+    settings = {name: str(value) for name, value in flags.items() if value is not None}
+    try:
+        with interruptible(), LocalRegion(data, faps, port, settings) as region:
+            print(f"Serving {origin} at {', '.join(region.urls)}", flush=True)
+            print(f"The token and the control ports are in {data / REGION_FILE}", flush=True)
+            while True:
+                time.sleep(0.2)
+                region.supervise(lambda line: print(line, file=sys.stderr, flush=True))
+    except KeyboardInterrupt:
+        pass
+
+
+@app.command()
+def serve(role: _Role) -> None:
+    """Run one service, set up by FOGCACHE_* variables."""
+    from fogcache import _service, _settings
+
+    kinds: dict[_Role, type[_settings.ServiceSettings]] = {
+        _Role.FAP: _settings.FapSettings,
+        _Role.PREDICTOR: _settings.PredictorSettings,
+        _Role.LEARNER: _settings.LearnerSettings,
+    }
+    settings = _settings.load(kinds[role])
+    _service.run(import_module(f"fogcache.{role}._app").service(settings), settings.log_level)
+
+
+@app.command()
+def status(
+    region: Annotated[
+        str,
+        typer.Option(
+            "--region",
+            "--data",
+            metavar="FILE_OR_URL",
+            help="A data folder, its region.json, or a control URL (with FOGCACHE_TOKEN set).",
+        ),
+    ] = str(_DATA),
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Show a running region. Exits with 1 if a part of it is not ready."""
+    from fogcache._remote import Remote
+    from fogcache._status import print_status, problems
+    from fogcache._wire import to_json
+
+    found = Remote.locate(region).status()
+    if as_json:
+        print(to_json(found).decode())
+    else:
+        print_status(found)
+    if causes := problems(found):
+        raise FogError("; ".join(causes))
+
+
+def main() -> None:
+    run(app)

@@ -1,0 +1,199 @@
+"""Settings, from FOGCACHE_* variables. docs/configuration.md describes each."""
+
+import difflib
+import os
+import socket
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+from urllib.parse import urlsplit
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    SecretStr,
+    ValidationError,
+    model_validator,
+)
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from fogcache._errors import InputError
+from fogcache._units import Capacity, parse_duration, parse_size
+from fogcache.policy._predictor import Tuning
+from fogcache.policy._registry import DEFAULT_POLICY, check_policy
+
+PREFIX = "FOGCACHE_"
+DEFAULT_CAPACITY = "256MiB"
+_MIN_SECRET = 16
+
+
+def _from_text(parse: Callable[[str], Any]) -> Callable[[Any], Any]:
+    return lambda value: parse(value) if isinstance(value, str) else value
+
+
+def check_http_url(url: str) -> str:
+    try:
+        parts = urlsplit(url.strip())
+        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        valid = False
+    if not valid or any(character.isspace() for character in url.strip()):
+        raise InputError("it must be a URL like http://host:port or https://host")
+    if parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc:
+        raise InputError("it must be only scheme://host[:port], with no path or credentials")
+    return f"{parts.scheme}://{parts.netloc}"
+
+
+def _check_redis_url(url: str) -> str:
+    parts = urlsplit(url)
+    if parts.scheme not in ("redis", "rediss", "unix") or parts.port == 0:
+        raise InputError("it must be a URL like redis://host:6379")
+    return url
+
+
+Size = Annotated[int, BeforeValidator(_from_text(parse_size)), Field(ge=0)]
+Duration = Annotated[float, BeforeValidator(_from_text(parse_duration)), Field(ge=0)]
+Period = Annotated[Duration, Field(gt=0)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+Count = Annotated[int, Field(ge=1)]
+HttpUrl = Annotated[str, AfterValidator(check_http_url)]
+RedisUrl = Annotated[str, AfterValidator(_check_redis_url)]
+_TUNING = Tuning()
+
+
+class _Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, extra="ignore")
+
+
+class LearningSettings(_Settings):
+    """What the predictor and the simulator must agree on."""
+
+    loss_threshold: Annotated[float, Field(ge=0, allow_inf_nan=False)] = _TUNING.loss_threshold
+    min_samples: Annotated[int, Field(ge=1, le=300)] = _TUNING.min_samples
+    presence: Duration = _TUNING.presence
+    presence_requests: Annotated[int, Field(ge=0)] = _TUNING.presence_requests
+    max_users: Count = _TUNING.max_users
+    max_contents: Count = _TUNING.max_contents
+
+    def tuning(self) -> Tuning:
+        return Tuning(**{field.name: getattr(self, field.name) for field in fields(Tuning)})
+
+
+class ServiceSettings(_Settings):
+    region_store: RedisUrl
+    token: SecretStr = SecretStr("")
+    token_file: Path | None = None
+    control_host: str = "127.0.0.1"
+    control_port: Port = 9100
+    log_level: Annotated[
+        Literal["debug", "info", "warning", "error"], BeforeValidator(_from_text(str.lower))
+    ] = "info"
+
+    @model_validator(mode="after")
+    def _read_token(self) -> Self:
+        self.token = read_secret("token", self.token, self.token_file)
+        return self
+
+
+class LearnerSettings(ServiceSettings):
+    user_retention: Annotated[Duration, Field(ge=1)] = 90 * 86400
+
+
+class _RegionSettings(ServiceSettings):
+    policy: Annotated[str, AfterValidator(check_policy)] = DEFAULT_POLICY
+    cycle: Period = 10.0
+
+
+class PredictorSettings(_RegionSettings, LearnerSettings, LearningSettings):
+    catalogue: Path | None = None
+
+
+class FapSettings(_RegionSettings):
+    origin: HttpUrl
+    store: RedisUrl
+    predictor: HttpUrl
+    name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9._-]{0,62}$")] = Field(
+        default_factory=lambda: f"fap-{socket.gethostname()}"[:63]
+    )
+    host: str = "127.0.0.1"
+    port: Port = 8100
+    url: HttpUrl | None = None
+    control_url: HttpUrl | None = None
+    capacity: Annotated[Capacity, NoDecode, PlainValidator(_from_text(Capacity.parse))] = (
+        Capacity.parse(DEFAULT_CAPACITY)
+    )
+    stripe_from: Size = 64 * 2**10
+    max_object: Size = 128 * 2**20
+    staging: Size = 256 * 2**20
+    default_ttl: Duration = 0.0
+    origin_timeout: Period = 30.0
+    user_header: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")] = "X-Fog-User"
+    user_key: SecretStr = SecretStr("")
+    user_key_file: Path | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.user_key = read_secret("user_key", self.user_key, self.user_key_file)
+        if self.port == self.control_port:
+            raise InputError(f"{PREFIX}PORT and {PREFIX}CONTROL_PORT must differ")
+        if self.max_object > self.staging:
+            raise InputError(f"{PREFIX}MAX_OBJECT must not be larger than {PREFIX}STAGING")
+        return self
+
+
+S = TypeVar("S", bound=_Settings)
+KNOWN = sorted({*FapSettings.model_fields, *PredictorSettings.model_fields})
+
+
+def load(kind: type[S], variables: Mapping[str, str] | None = None) -> S:
+    """Read the environment, with `variables` on top. The error names each wrong variable."""
+    problems = [_unknown(name) for name in os.environ if _is_misspelt(name)]
+    given: dict[str, Any] = {
+        name.removeprefix(PREFIX).lower(): value for name, value in (variables or {}).items()
+    }
+    try:
+        settings = kind(**given)
+    except ValidationError as error:
+        problems += [_describe(problem) for problem in error.errors()]
+    if problems:
+        raise InputError("; ".join(problems))
+    return settings
+
+
+def _is_misspelt(name: str) -> bool:
+    return name.startswith(PREFIX) and name.removeprefix(PREFIX).lower() not in KNOWN
+
+
+def _unknown(name: str) -> str:
+    close = difflib.get_close_matches(name.removeprefix(PREFIX).lower(), KNOWN, n=1)
+    hint = f" (did you mean {PREFIX}{close[0].upper()}?)" if close else ""
+    return f"{name} is not a setting{hint}"
+
+
+def _describe(problem: Any) -> str:
+    """It leaves the value out, which may hold a password."""
+    message = str(problem["msg"]).removeprefix("Value error, ")
+    if not problem["loc"]:
+        return message
+    name = f"{PREFIX}{problem['loc'][0]}".upper()
+    if problem["type"] == "missing":
+        return f"{name} is not set"
+    return f"{name}: {message[0].lower()}{message[1:]}"
+
+
+def read_secret(field: str, value: SecretStr, path: Path | None) -> SecretStr:
+    name = PREFIX + field.upper()
+    text = value.get_secret_value()
+    if not text and path:
+        try:
+            text = path.read_text(errors="replace").strip()
+        except OSError as error:
+            raise InputError(f"{name}_FILE: cannot read {path}: {error.strerror}") from error
+    if len(text) < _MIN_SECRET or not (text.isascii() and text.isprintable()):
+        raise InputError(
+            f"{name} or {name}_FILE must give a secret of {_MIN_SECRET} or more ASCII characters"
+        )
+    return SecretStr(text)

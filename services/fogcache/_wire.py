@@ -1,0 +1,194 @@
+"""What the services tell one another over HTTP. `Entry` and `Member` are also stored formats."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter
+
+from fogcache._units import Capacity
+from fogcache.policy._layout import Piece
+from fogcache.policy._questions import Question, Request
+from fogcache.rules._freshness import Freshness
+from fogcache.rules._headers import Headers
+
+T = TypeVar("T")
+
+# Only a caller with the token may set a request's time.
+TIME_HEADER = "x-fog-time"
+TOKEN_HEADER = "x-fog-token"
+FEATURES_HEADER = "x-fog-features"
+
+
+@dataclass(slots=True)
+class Entry:
+    """One version of an object. Its pieces are stored under `version`, so none can be mixed up.
+
+    `variant` is a digest of the request fields that the response varies on: they may be cookies.
+    """
+
+    key: str
+    version: str
+    size: int
+    headers: Headers
+    freshness: Freshness
+    variant: str = ""
+    pieces: list[Piece] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class Event:
+    """What an F-AP tells the head of one exchange.
+
+    `offer` is a body that it has staged. `obsolete` is a version that it found stale or broken.
+    `invalidate` outdates whichever version the region holds.
+    """
+
+    key: str
+    request: Request | None = None
+    offer: Entry | None = None
+    obsolete: str | None = None
+    invalidate: bool = False
+
+
+@dataclass(slots=True)
+class Report:
+    """With `settle`, the reply waits until learning is idle, too."""
+
+    fap: str
+    events: list[Event]
+    settle: bool = False
+
+
+@dataclass(slots=True)
+class Consultation:
+    policy: str
+    question: Question
+    settle: bool = False
+
+
+@dataclass(slots=True)
+class Placement:
+    """The owners of the entry's pieces copy them from the F-AP that staged the body."""
+
+    entry: Entry
+    source: str
+
+
+@dataclass(slots=True)
+class Decision:
+    """Versions to delete, to store, and to start serving."""
+
+    number: int
+    evict: list[str] = field(default_factory=list)
+    place: list[Placement] = field(default_factory=list)
+    publish: list[str] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class Decisions:
+    """The decisions that follow number `after`. With none, it is the head's heartbeat."""
+
+    epoch: int
+    after: int
+    decisions: list[Decision]
+
+
+@dataclass(slots=True)
+class Snapshot:
+    """The directory after decision `number`. `pending` entries are placed but not yet published."""
+
+    epoch: int
+    number: int
+    entries: list[Entry]
+    pending: list[Entry] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class Position:
+    """An F-AP's reply to the head: how far it has come, and whether it took the message.
+
+    `fence` is the highest epoch that it has heard of. `storing` says that its Redis works, and
+    `failed` names the versions whose piece it should hold but does not.
+    """
+
+    epoch: int
+    number: int
+    fence: int
+    accepted: bool
+    storing: bool
+    failed: list[str] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class Span:
+    """At most one chunk of an object. `base` is where the piece that holds it begins."""
+
+    version: str
+    base: int
+    start: int
+    stop: int
+
+
+@dataclass(slots=True)
+class Learning:
+    """The predictor's state. The count of retrainings starts when the predictor does."""
+
+    present_users: int
+    known_contents: int
+    retrainings: int
+    jobs_in_flight: int
+
+
+@dataclass(slots=True)
+class FapStatus:
+    """`problem` says why an F-AP is not ready. Counts of requests start when the F-AP does."""
+
+    name: str
+    url: str
+    control_url: str
+    problem: str | None = None
+    users: int = 0
+    pieces: int = 0
+    stored_bytes: int = 0
+    requests: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class RegionStatus:
+    """`learning` is null while the predictor does not answer."""
+
+    origin: str
+    policy: str
+    capacity: int
+    capacity_unit: str
+    user_header: str
+    head: str | None
+    epoch: int
+    objects: int
+    bytes: int
+    faps: list[FapStatus]
+    learning: Learning | None
+
+    def parsed_capacity(self) -> Capacity:
+        return Capacity(self.capacity, self.capacity_unit == "bytes")
+
+
+@dataclass(frozen=True, slots=True)
+class Member:
+    name: str
+    url: str
+    control_url: str
+
+
+def to_json(message: Any) -> bytes:
+    return _adapter(type(message)).dump_json(message)
+
+
+def from_json(kind: type[T], data: bytes) -> T:
+    message: T = _adapter(kind).validate_json(data)
+    return message
+
+
+_adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)

@@ -1,0 +1,148 @@
+"""The cluster head: it asks the predictor, decides, and tells every F-AP, in numbered decisions."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Collection, Sequence
+
+from fogcache._settings import FapSettings
+from fogcache._wire import (
+    Consultation,
+    Decision,
+    Entry,
+    Placement,
+    Position,
+    Report,
+    Snapshot,
+)
+from fogcache.fap._feed import Feed
+from fogcache.fap._ledger import Ledger
+from fogcache.fap._metrics import PREDICTION_FAILURES
+from fogcache.fap._peers import TIMEOUT, PeerError, Peers
+from fogcache.policy._learned import LearnedPolicy
+from fogcache.policy._questions import Answer, Question
+from fogcache.policy._registry import POLICIES
+
+log = logging.getLogger(__name__)
+
+_SETTLE_TIMEOUT = 30.0
+_PREDICTOR_REST = 1.0
+
+Receipts = dict[str, asyncio.Future[bool]]
+
+
+class Head:
+    """One term of office. `fence` rises above `epoch` when an F-AP has heard of a newer head."""
+
+    def __init__(
+        self, epoch: int, inherited: list[Entry], settings: FapSettings, peers: Peers
+    ) -> None:
+        self.epoch = self.fence = epoch
+        self._settings = settings
+        self._peers = peers
+        policy = POLICIES[settings.policy](settings.capacity.amount)
+        self._ledger = Ledger(policy, settings.capacity, settings.stripe_from)
+        self._ledger.inherit(inherited)
+        self._ledger.take_evictions()
+        # The directory as the decisions so far describe it, by version.
+        self._published = {e.version: e for e in inherited if self._ledger.holds(e.version)}
+        self._pending: dict[str, Entry] = {}
+        self._number = 0
+        self._feeds: dict[str, Feed] = {}
+        self._last_eviction: Receipts = {}
+        self._deciding = asyncio.Lock()
+        self._predictor_failed_at: float | None = None
+
+    async def lead(self, faps: Collection[str]) -> None:
+        """Keep one feed for each member."""
+        for fap in faps:
+            if fap not in self._feeds:
+                self._feeds[fap] = Feed(fap, self._peers, self._snapshot, self._heard)
+        for fap in [fap for fap in self._feeds if fap not in faps]:
+            await self._feeds.pop(fap).stop()
+
+    async def report(self, report: Report) -> None:
+        """Return when every F-AP has applied what follows from the events.
+
+        It takes three rounds. Victims go first, so that capacity holds at every moment. Pieces are
+        stored next. Only then is the entry published, so that no reader finds a piece missing.
+        """
+        async with self._deciding:
+            policy = self._ledger.policy
+            requests = [event.request for event in report.events if event.request]
+            if requests and isinstance(policy, LearnedPolicy):
+                policy.hear(await self._consult(policy.ask(requests), report.settle))
+            owners = [fap for fap, feed in self._feeds.items() if feed.storing]
+            admitted = self._ledger.decide(report.events, owners)
+            self._evict()
+        # Also when this batch has no victims: it may be using room that an earlier one freed.
+        await _applied_by(self._last_eviction)
+        if admitted := self._still_held(admitted):
+            placements = [Placement(entry, report.fap) for entry in admitted]
+            stored_by = await _applied_by(self._issue(place=placements))
+            self._ledger.drop(
+                entry.version
+                for entry in admitted
+                if any(piece.fap not in stored_by for piece in entry.pieces)
+            )
+            self._evict()
+        if admitted := self._still_held(admitted):
+            await _applied_by(self._issue(publish=[entry.version for entry in admitted]))
+
+    async def _consult(self, question: Question, settle: bool) -> Answer | None:
+        failed_at = self._predictor_failed_at
+        if failed_at is None or time.monotonic() - failed_at > _PREDICTOR_REST:
+            try:
+                answer = await self._peers.post(
+                    self._settings.predictor,
+                    "predict",
+                    Consultation(self._settings.policy, question, settle),
+                    Answer,
+                    _SETTLE_TIMEOUT if settle else TIMEOUT,
+                )
+            except PeerError as error:
+                if failed_at is None:
+                    log.warning("deciding as LRU until the predictor is back: %s", error)
+                self._predictor_failed_at = time.monotonic()
+            else:
+                self._predictor_failed_at = None
+                return answer
+        PREDICTION_FAILURES.inc()
+        return None
+
+    def _still_held(self, entries: list[Entry]) -> list[Entry]:
+        return [entry for entry in entries if self._ledger.holds(entry.version)]
+
+    def _evict(self) -> None:
+        versions = self._ledger.take_evictions()
+        if known := [each for each in versions if each in self._published or each in self._pending]:
+            self._last_eviction = self._issue(evict=known)
+
+    def _issue(
+        self,
+        *,
+        evict: Sequence[str] = (),
+        place: Sequence[Placement] = (),
+        publish: Sequence[str] = (),
+    ) -> Receipts:
+        self._number += 1
+        for version in evict:
+            del (self._published if version in self._published else self._pending)[version]
+        self._pending.update((each.entry.version, each.entry) for each in place)
+        self._published.update((version, self._pending.pop(version)) for version in publish)
+        decision = Decision(self._number, list(evict), list(place), list(publish))
+        return {fap: feed.send(decision) for fap, feed in self._feeds.items()}
+
+    def _snapshot(self) -> Snapshot:
+        return Snapshot(
+            self.epoch, self._number, list(self._published.values()), list(self._pending.values())
+        )
+
+    def _heard(self, position: Position) -> None:
+        self.fence = max(self.fence, position.fence)
+        self._ledger.drop(position.failed)
+        self._evict()
+
+
+async def _applied_by(receipts: Receipts) -> set[str]:
+    return {fap for fap, receipt in receipts.items() if await asyncio.shield(receipt)}

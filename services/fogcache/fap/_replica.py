@@ -1,0 +1,158 @@
+"""An F-AP's copy of the directory and its share of the pieces, kept in step with the head."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Iterator
+
+from fogcache._service import UnavailableError
+from fogcache._wire import Decision, Decisions, Entry, Placement, Position, Snapshot, Span
+from fogcache.fap._peers import PeerError, Peers
+from fogcache.policy._layout import Piece
+from fogcache.store._connection import STORE_ERRORS
+from fogcache.store._pieces import PieceStore, chunk_spans
+
+log = logging.getLogger(__name__)
+
+_PARALLEL_COPIES = 8
+
+
+class Replica:
+    """It serves nothing until a head has sent a snapshot: what it stored may be out of date."""
+
+    def __init__(self, store: PieceStore, peers: Peers, origin: str) -> None:
+        self.fence = 0
+        self.synced = False
+        self.storing = True
+        self.pieces = 0
+        self.stored_bytes = 0
+        self._store = store
+        self._peers = peers
+        self._origin = origin
+        self._epoch = self._number = 0
+        self._wants_snapshot = True
+        self._published: dict[str, Entry] = {}  # by key
+        self._versions: dict[str, Entry] = {}  # published or pending
+        self._lock = asyncio.Lock()
+        self._copies = asyncio.Semaphore(_PARALLEL_COPIES)
+
+    def __len__(self) -> int:
+        return len(self._published)
+
+    def get(self, key: str) -> Entry | None:
+        return self._published.get(key) if self.synced else None
+
+    async def load(self) -> None:
+        self._adopt(await self._store.load(self._origin))
+        self.fence = self._epoch
+
+    async def directory(self, _: None = None) -> Snapshot:
+        return Snapshot(self._epoch, self._number, list(self._published.values()))
+
+    async def read(self, span: Span) -> bytes:
+        try:
+            return await self._store.read(span)
+        except STORE_ERRORS as error:
+            raise UnavailableError(str(error)) from error
+
+    async def check_store(self) -> None:
+        """A Redis that was away or came back empty has missed changes; a snapshot mends that."""
+        answers = await self._store.answers()
+        if answers and (not self.storing or self._store.found_empty):
+            self._wants_snapshot = True
+        self.storing = answers
+
+    async def apply(self, message: Decisions) -> Position:
+        """Refuse an old head, and ask for a snapshot at any gap."""
+        async with self._lock:
+            self.fence = max(self.fence, message.epoch)
+            in_step = message.epoch == self._epoch == self.fence and message.after == self._number
+            if self._wants_snapshot or not in_step:
+                return self._position(accepted=False)
+            failed = []
+            for decision in message.decisions:
+                failed += await self._apply(decision)
+            return self._position(accepted=True, failed=failed)
+
+    async def install(self, snapshot: Snapshot) -> Position:
+        async with self._lock:
+            if snapshot.epoch < self.fence:
+                return self._position(accepted=False)
+            self.fence = snapshot.epoch
+            self._adopt(snapshot)
+            self.synced, self._wants_snapshot, self._store.found_empty = True, False, False
+            chunk_counts = {
+                version: len(chunk_spans(piece.start, piece.stop))
+                for version, entry in self._versions.items()
+                if (piece := self._own_piece(entry))
+            }
+            failed = []
+            with self._tolerating_store_errors():
+                if self.storing:
+                    failed = await self._store.keep_only(chunk_counts)
+                    await self._store.replace(self._origin, snapshot)
+            return self._position(accepted=True, failed=failed)
+
+    async def _apply(self, decision: Decision) -> list[str]:
+        self._number = decision.number
+        for version in decision.evict:
+            if entry := self._versions.pop(version, None):
+                self._count(entry, -1)
+                if self._published.get(entry.key) is entry:
+                    del self._published[entry.key]
+        for placement in decision.place:
+            self._add(placement.entry)
+        published = [self._versions[version] for version in decision.publish]
+        self._published.update((entry.key, entry) for entry in published)
+        if self.storing and (published or decision.evict):
+            with self._tolerating_store_errors():
+                await self._store.record(self._epoch, self._number, published, decision.evict)
+        mine = [each for each in decision.place if self._own_piece(each.entry)]
+        copied = await asyncio.gather(*map(self._copy, mine))
+        return [each.entry.version for each, done in zip(mine, copied, strict=True) if not done]
+
+    async def _copy(self, placement: Placement) -> bool:
+        version, piece = placement.entry.version, self._own_piece(placement.entry)
+        assert piece
+        async with self._copies:
+            try:
+                for start, stop in chunk_spans(piece.start, piece.stop):
+                    span = Span(version, piece.start, start, stop)
+                    data = await self._peers.call(placement.source, "staged", span, bytes)
+                    await self._store.write(version, start, data)
+            except (PeerError, *STORE_ERRORS) as error:
+                log.warning("could not store a piece of version %s: %s", version, error)
+                return False
+        return True
+
+    def _adopt(self, snapshot: Snapshot) -> None:
+        self._epoch, self._number = snapshot.epoch, snapshot.number
+        self._published = {entry.key: entry for entry in snapshot.entries}
+        self._versions = {}
+        self.pieces = self.stored_bytes = 0
+        for entry in snapshot.entries + snapshot.pending:
+            self._add(entry)
+
+    def _add(self, entry: Entry) -> None:
+        self._versions[entry.version] = entry
+        self._count(entry, 1)
+
+    def _count(self, entry: Entry, sign: int) -> None:
+        if piece := self._own_piece(entry):
+            self.pieces += sign
+            self.stored_bytes += sign * (piece.stop - piece.start)
+
+    def _own_piece(self, entry: Entry) -> Piece | None:
+        return next((piece for piece in entry.pieces if piece.fap == self._peers.me.name), None)
+
+    def _position(self, *, accepted: bool, failed: list[str] | None = None) -> Position:
+        return Position(self._epoch, self._number, self.fence, accepted, self.storing, failed or [])
+
+    @contextlib.contextmanager
+    def _tolerating_store_errors(self) -> Iterator[None]:
+        """Without its Redis an F-AP still follows the directory, and serves from its peers."""
+        try:
+            yield
+        except STORE_ERRORS as error:
+            log.warning("this F-AP's Redis failed: %s", error)
+            self.storing = False

@@ -1,0 +1,146 @@
+"""Ties the pure predictor to the region store: the paper's Data Updater."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Iterable
+
+from fogcache._settings import PredictorSettings
+from fogcache.policy._audience import Profile, User
+from fogcache.policy._features import Features
+from fogcache.policy._predictor import Predictor
+from fogcache.policy._questions import Answer, Question
+from fogcache.predictor import _metrics
+from fogcache.store._cluster import ClusterStore
+from fogcache.store._connection import Connection
+from fogcache.store._jobs import JobQueue
+from fogcache.store._models import CatalogueStore, ModelStore
+
+_JOB_PATIENCE = 60.0
+_SETTLE_PATIENCE = 20.0
+
+
+class Engine:
+    def __init__(
+        self, predictor: Predictor, settings: PredictorSettings, connection: Connection
+    ) -> None:
+        self.predictor = predictor
+        self.retrainings = 0
+        self._policy = settings.policy
+        self._catalogue = CatalogueStore(connection)
+        self._cluster = ClusterStore(connection)
+        self._models = ModelStore(connection, settings.policy, settings.user_retention)
+        self._jobs = JobQueue(connection)
+        # Held from reading a profile to using it, so that a user cannot leave, or be given new
+        # weights, in between.
+        self._lock = asyncio.Lock()
+        self._queued_at: dict[str, float] = {}
+        self._idle = asyncio.Event()
+        self._unsaved_contents: set[str] = set()
+        self._unsaved_users: set[str] = set()
+        _metrics.PRESENT_USERS.set_function(lambda: len(predictor.audience))
+        _metrics.KNOWN_CONTENTS.set_function(lambda: len(predictor.library))
+
+    async def restore(self) -> None:
+        """Users' models are read later, as each user is next seen."""
+        library = self.predictor.library
+        self.predictor.regional, library.age = await self._models.regional()
+        stored = [record async for record in self._models.contents()]
+        for key, features, count, counted_at in sorted(stored, key=lambda record: record[3]):
+            content = library.describe(key, features)
+            content.count, content.counted_at = count, counted_at
+            library.age = max(library.age, counted_at)
+        self._unsaved_contents.update(library.trim())
+
+    async def answer(self, question: Question, settle: bool) -> Answer:
+        keys = {request.key for request in question.requests}
+        users = {request.user for request in question.requests}
+        async with self._lock:
+            profiles = await self._profiles(users)
+            catalogue = await self._catalogue.look_up(
+                [each.key for each in question.requests if not self.predictor.described(each)]
+            )
+            with _metrics.DURATION.time():
+                outcome = self.predictor.answer(question, profiles, catalogue)
+            _metrics.LOSS.inc(outcome.loss)
+            _metrics.SAMPLES.inc(outcome.samples)
+            self._unsaved_contents.update(keys, outcome.forgotten)
+            self._unsaved_users.update(users)
+            self._queued_at.update(dict.fromkeys(outcome.jobs, time.monotonic()))
+            await self._save_histories(outcome.departed)
+            if outcome.jobs:
+                self._idle.clear()
+                await self._jobs.submit(self._policy, outcome.jobs)
+                _metrics.JOBS.inc(len(outcome.jobs))
+        if settle and self._queued_at:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._idle.wait(), _SETTLE_PATIENCE)
+        return outcome.answer
+
+    async def describe(self, catalogue: dict[str, Features]) -> None:
+        async with self._lock:
+            await self._catalogue.update(catalogue)
+            for key, features in catalogue.items():
+                if self.predictor.library.get(key):
+                    self.predictor.library.describe(key, features)
+                    self._unsaved_contents.add(key)
+
+    async def collect_weights(self) -> None:
+        results = await self._jobs.results(self._policy)
+        async with self._lock:
+            for name, weights in results:
+                self.predictor.trained(name, weights)
+                self._queued_at.pop(name, None)
+            self.retrainings += len(results)
+            # A job that was lost with the store must not block its user's next one for ever.
+            overdue = time.monotonic() - _JOB_PATIENCE
+            for name in [name for name, since in self._queued_at.items() if since < overdue]:
+                self.predictor.training.discard(name)
+                del self._queued_at[name]
+            if not self._queued_at:
+                self._idle.set()
+
+    async def monitor(self) -> None:
+        """Take in the users whom the F-APs have seen, even if they asked for nothing cacheable."""
+        sightings = await self._cluster.rosters()
+        async with self._lock:
+            # Sightings never move the clock, and count only while they alone would keep a user
+            # present. That leaves a lockstep replay, whose events say it all, undisturbed.
+            predictor, audience = self.predictor, self.predictor.audience
+            news = {
+                name: seen
+                for name, (seen, _) in sorted(sightings.items(), key=lambda item: item[1])
+                if 0 < predictor.now - seen < predictor.tuning.presence
+                and not ((user := audience.get(name)) and user.last_time >= seen)
+            }
+            profiles = await self._profiles(news)
+            for name, seen in news.items():
+                predictor.sight(name, seen, profiles)
+            await self._save_histories(predictor.dismiss())
+        _metrics.BACKLOG.set(await self._jobs.backlog())
+
+    async def checkpoint(self) -> None:
+        """Save what has changed, in steps small enough to let predictions through."""
+        library, audience = self.predictor.library, self.predictor.audience
+        await self._models.save_regional(self.predictor.regional, library.age)
+        for keys in _steps(self._unsaved_contents, 500):
+            async with self._lock:
+                await self._models.save_contents({key: library.get(key) for key in keys})
+                self._unsaved_contents.difference_update(keys)
+        for names in _steps(self._unsaved_users, 50):
+            async with self._lock:
+                await self._save_histories([user for name in names if (user := audience.get(name))])
+
+    async def _profiles(self, names: Iterable[str]) -> dict[str, Profile]:
+        absent = [name for name in names if not self.predictor.audience.get(name)]
+        return await self._models.profiles(absent) if absent else {}
+
+    async def _save_histories(self, users: list[User]) -> None:
+        if unsaved := [user for user in users if user.name in self._unsaved_users]:
+            self._unsaved_users.difference_update(user.name for user in unsaved)
+            await self._models.save_histories(unsaved)
+
+
+def _steps(items: set[str], size: int) -> list[list[str]]:
+    frozen = list(items)
+    return [frozen[start : start + size] for start in range(0, len(frozen), size)]

@@ -1,0 +1,15 @@
+"""The predictor's metrics."""
+
+from prometheus_client import Counter, Gauge, Histogram
+
+PRESENT_USERS = Gauge("fogcache_predictor_present_users", "Users whose demand is predicted.")
+KNOWN_CONTENTS = Gauge("fogcache_predictor_known_contents", "Contents with features and a count.")
+BACKLOG = Gauge("fogcache_predictor_queued_jobs", "Training jobs that no learner has finished.")
+LOSS = Counter("fogcache_predictor_loss_total", "Logistic loss, summed over all samples.")
+SAMPLES = Counter("fogcache_predictor_samples_total", "Samples that the loss is summed over.")
+JOBS = Counter("fogcache_predictor_jobs_total", "Training jobs queued at the loss threshold.")
+DURATION = Histogram(
+    "fogcache_predictor_duration_seconds",
+    "Time to learn from and score one batch of requests.",
+    buckets=(0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1),
+)

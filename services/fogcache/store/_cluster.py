@@ -1,0 +1,86 @@
+"""The region store's record of who is there: F-APs, the head's lease, and each F-AP's users."""
+
+import json
+from dataclasses import dataclass
+
+from fogcache._wire import Member, from_json, to_json
+from fogcache.store._connection import Connection
+
+LEASE_SECONDS = 3.0
+
+_MEMBERS = "fog:{cluster}:members"
+_HEARTBEATS = "fog:{cluster}:heartbeats"
+_LEASE = "fog:{cluster}:lease"
+_EPOCH = "fog:{cluster}:epoch"
+_ROSTER = "fog:{cluster}:roster:"
+
+# Only the store's clock is used, so the F-APs' clocks need not agree. A new epoch also passes the
+# highest one that the candidate has seen, in case the store came back empty.
+_BEAT = """
+local name, member, candidate, seen, ttl = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5]
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+redis.call('HSET', KEYS[1], name, member)
+redis.call('ZADD', KEYS[2], now, name)
+for _, silent in ipairs(redis.call('ZRANGEBYSCORE', KEYS[2], 0, now - ttl)) do
+    redis.call('ZREM', KEYS[2], silent)
+    redis.call('HDEL', KEYS[1], silent)
+end
+local lease = redis.call('HMGET', KEYS[3], 'name', 'holder', 'epoch')
+if not lease[1] or (lease[2] == candidate and tonumber(lease[3]) < seen) then
+    local epoch = math.max(tonumber(redis.call('GET', KEYS[4]) or 0), seen) + 1
+    redis.call('SET', KEYS[4], epoch)
+    lease = {name, candidate, tostring(epoch)}
+    redis.call('HSET', KEYS[3], 'name', name, 'holder', candidate, 'epoch', epoch)
+end
+if lease[2] == candidate then redis.call('PEXPIRE', KEYS[3], ttl) end
+return {lease, redis.call('HVALS', KEYS[1])}
+"""
+_LEAVE = """
+redis.call('HDEL', KEYS[1], ARGV[1])
+if redis.call('HGET', KEYS[2], 'holder') == ARGV[2] then redis.call('DEL', KEYS[2]) end
+"""
+
+
+@dataclass(frozen=True, slots=True)
+class Lease:
+    """`holder` is unique to a process, so an F-AP that restarts does not inherit its own lease."""
+
+    name: str
+    holder: str
+    epoch: int
+
+
+class ClusterStore:
+    def __init__(self, connection: Connection) -> None:
+        self._redis = connection.redis
+        self._beat = self._redis.register_script(_BEAT)
+        self._leave = self._redis.register_script(_LEAVE)
+
+    async def beat(
+        self, member: Member, candidate: str, seen_epoch: int
+    ) -> tuple[Lease, dict[str, Member]]:
+        """Stay a member, and take or renew the lease if that is possible."""
+        (name, holder, epoch), members = await self._beat(
+            [_MEMBERS, _HEARTBEATS, _LEASE, _EPOCH],
+            [member.name, to_json(member), candidate, seen_epoch, int(LEASE_SECONDS * 1000)],
+        )
+        living = sorted((from_json(Member, data) for data in members), key=lambda each: each.name)
+        return Lease(name.decode(), holder.decode(), int(epoch)), {m.name: m for m in living}
+
+    async def leave(self, name: str, candidate: str) -> None:
+        await self._leave([_MEMBERS, _LEASE], [name, candidate])
+
+    async def share_roster(self, fap: str, users: dict[str, float], cycle: float) -> None:
+        """Publish when each user was last seen at an F-AP in the cycle that has just ended."""
+        await self._redis.set(_ROSTER + fap, json.dumps(users), px=int(cycle * 3000) + 1000)
+
+    async def rosters(self) -> dict[str, tuple[float, str]]:
+        """When and where each user was last seen. One who has moved counts at the newer F-AP."""
+        faps = sorted(name.decode() for name in await self._redis.hkeys(_MEMBERS))
+        rosters = await self._redis.mget([_ROSTER + fap for fap in faps]) if faps else []
+        users: dict[str, tuple[float, str]] = {}
+        for fap, roster in zip(faps, rosters, strict=True):
+            for user, time in json.loads(roster or "{}").items():
+                users[user] = max((time, fap), users.get(user, (time, fap)))
+        return users
