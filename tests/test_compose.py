@@ -1,0 +1,130 @@
+"""Builds the image and runs the compose stack, all but Grafana.
+
+The base images are the stand-ins from deploy/build-standins.sh, unless BASE_IMAGES is "public".
+"""
+
+import json
+import math
+import os
+import shlex
+import subprocess
+import sys
+
+import httpx
+import pytest
+
+from fogcache._processes import free_ports
+from fogload._bodies import body
+from harness import ROOT, http, is_hit, wait_for
+
+pytestmark = [pytest.mark.compose, pytest.mark.timeout(1200)]
+
+PORTS = ("FAP_1_PORT", "FAP_2_PORT", "FAP_3_PORT", "CONTROL_PORT", "PROMETHEUS_PORT")
+PANELS = json.loads((ROOT / "deploy" / "grafana" / "dashboard.json").read_text())["panels"]
+
+
+class Stack:
+    def __init__(self):
+        self.ports = dict(zip(PORTS, free_ports(len(PORTS)), strict=True))
+        self.project = f"fogcache-test-{os.getpid()}"
+        self.env = os.environ | {name: str(port) for name, port in self.ports.items()}
+        self.env |= {"IMAGE": "fogcache:test", "COMPOSE_HTTP_TIMEOUT": "300"}
+        self.env |= {"FOGCACHE_CAPACITY": "8MiB", "FOGCACHE_CYCLE": "2s", "LOAD_REQUESTS": "2500"}
+        plugin = subprocess.run(["docker", "compose", "version"], capture_output=True)
+        default = "docker-compose" if plugin.returncode else "docker compose"
+        self.command = [*shlex.split(os.environ.get("COMPOSE", default)), "-p", self.project]
+        if os.environ.get("BASE_IMAGES") != "public":
+            script = ROOT / "deploy" / "build-standins.sh"
+            subprocess.run([script], check=True, env=os.environ | {"PYTHON": sys.executable})
+            self.command += ["--env-file", "deploy/standins.env"]
+
+    def __call__(self, *arguments, **env):
+        done = subprocess.run(
+            [*self.command, *arguments],
+            cwd=ROOT,
+            env=self.env | env,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+        return done.stdout
+
+    def up(self, **env):
+        services = set(self("config", "--services").split()) - {"grafana", "load"}
+        self("up", "--detach", *services, **env)
+        wait_for(lambda: set(self.health()) == {"healthy"}, timeout=180)
+
+    def health(self):
+        label = f"label=com.docker.compose.project={self.project}"
+        ids = subprocess.check_output(["docker", "ps", "-aq", "--filter", label], text=True).split()
+        states = [
+            each["State"]
+            for each in json.loads(subprocess.check_output(["docker", "inspect", *ids]))
+        ]
+        return [state["Health"]["Status"] for state in states if "Health" in state]
+
+    def url(self, port):
+        return f"http://127.0.0.1:{self.ports[port]}"
+
+    def query(self, expression):
+        for variable, value in (("$__rate_interval", "2m"), ("$__range", "15m")):
+            expression = expression.replace(variable, value)
+        reply = http.get(
+            self.url("PROMETHEUS_PORT") + "/api/v1/query", params={"query": expression}
+        )
+        assert reply.status_code == 200, reply.text
+        return [float(series["value"][1]) for series in reply.json()["data"]["result"]]
+
+
+@pytest.fixture(scope="module")
+def stack():
+    stack = Stack()
+    try:
+        stack("build")
+        stack.up()
+        yield stack
+    finally:
+        print(stack("logs", "--no-color", "--tail", "30"))
+        stack("down", "--volumes", "--remove-orphans", "--timeout", "5")
+
+
+def test_a_replay_fills_every_panel_of_the_dashboard(stack):
+    wait_for(lambda: stack.query("up") == [1] * 6, timeout=60, ignoring=httpx.HTTPError)
+    assert "0 errors, 0 corrupt bodies" in stack("run", "--rm", "--no-deps", "-T", "load")
+
+    def without_data():
+        return [
+            (panel["title"], target["expr"])
+            for panel in PANELS
+            for target in panel["targets"]
+            if not any(map(math.isfinite, stack.query(target["expr"])))
+        ]
+
+    assert without_data() == []
+    firsts = {panel["title"]: stack.query(panel["targets"][0]["expr"]) for panel in PANELS}
+    for title in ("Object hit ratio", "Byte hit ratio", "Prediction loss"):
+        assert 0.05 < firsts[title][0] < 0.95, title
+    for title in ("Backhaul saved", "Present users", "Retraining", "Occupancy by F-AP"):
+        assert min(firsts[title]) > 0, title
+    assert sum(firsts["Occupancy by F-AP"]) <= 8 * 2**20
+
+
+def test_the_services_are_not_root_and_status_works_inside(stack):
+    assert stack("exec", "-T", "fap-1", "id", "-u").strip() == "10001"
+    status = stack("exec", "-T", "fap-2", "fogcache", "status", "--region", "http://fap-1:9100")
+    assert all(f"fap-{number}" in status for number in (1, 2, 3))
+    assert http.get(stack.url("CONTROL_PORT") + "/status").status_code == 401
+
+
+def test_content_outlasts_the_containers_and_one_variable_changes_the_origin(stack):
+    path = "/film?bytes=200000"
+    wait_for(lambda: is_hit(http.get(stack.url("FAP_1_PORT") + path)))
+    stack("down")
+    stack.up()
+    hit = http.get(stack.url("FAP_3_PORT") + path)
+    assert (is_hit(hit), hit.content) == (True, body(path, 0, 200_000))
+
+    stack.up(FOGCACHE_ORIGIN="http://prometheus:9090")
+    assert "Prometheus" in http.get(stack.url("FAP_2_PORT") + "/-/healthy").text
+    assert http.get(stack.url("FAP_3_PORT") + path).status_code == 404
