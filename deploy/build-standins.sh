@@ -8,9 +8,8 @@ set -euo pipefail
 
 deploy=$(cd "$(dirname "$0")" && pwd)
 python=${PYTHON:-python3}
-# The suite fixes the Python version and the C library that the wheels must fit.
+# The suite fixes the C library that the wheels must fit.
 suite=bookworm
-python_version=3.11
 glibc_minor=36
 
 # shellcheck source=deploy/standins.env
@@ -56,8 +55,22 @@ download_wheels() {
     for minor in $(seq 17 "$glibc_minor"); do
         platforms+=(--platform "manylinux_2_${minor}_$machine")
     done
-    "$python" -m pip download --quiet --dest "$deploy/wheels" --only-binary :all: \
-        --python-version "$python_version" "${platforms[@]}" --requirement "$deploy/../requirements.lock"
+    # pip would judge the lock file's markers by this machine's Python, not by the image's.
+    local version requirements
+    version=$(docker run --rm --network none "$PYTHON_IMAGE" python3 -V | cut -d ' ' -f 2)
+    mapfile -t requirements < <("$python" - "$deploy/../requirements.lock" "$version" <<'PYTHON'
+import sys
+from pip._vendor.packaging.markers import Marker
+
+for line in open(sys.argv[1]):
+    pin, _, marker = line.partition(";")
+    if not marker or Marker(marker.strip()).evaluate({"python_full_version": sys.argv[2]}):
+        print(pin.strip())
+PYTHON
+    )
+    local download=("$python" -m pip download --quiet --no-deps --only-binary :all:
+        --python-version "$version" "${platforms[@]}" --dest "$deploy/wheels" "${requirements[@]}")
+    "${download[@]}" --no-index --find-links "$deploy/wheels" 2>/dev/null || "${download[@]}"
 }
 
 docker info >/dev/null 2>&1 || fail "no Docker engine answers"

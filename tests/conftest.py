@@ -7,7 +7,7 @@ import redis
 from hypothesis import settings
 
 from fogcache._local import redis_server
-from fogcache._processes import free_ports
+from fogcache._ports import free_ports
 from harness import Site, wait_for
 
 settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)

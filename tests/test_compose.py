@@ -13,7 +13,7 @@ import sys
 import httpx
 import pytest
 
-from fogcache._processes import free_ports
+from fogcache._ports import free_ports
 from fogload._bodies import body
 from harness import ROOT, http, is_hit, wait_for
 
@@ -107,7 +107,8 @@ def test_a_replay_fills_every_panel_of_the_dashboard(stack):
         assert 0.05 < firsts[title][0] < 0.95, title
     for title in ("Backhaul saved", "Present users", "Retraining", "Occupancy by F-AP"):
         assert min(firsts[title]) > 0, title
-    assert sum(firsts["Occupancy by F-AP"]) <= 8 * 2**20
+    # The F-APs are scraped at different moments, so the sum is exact only once all is quiet.
+    wait_for(lambda: sum(stack.query("fogcache_stored_bytes")) <= 8 * 2**20)
 
 
 def test_the_services_are_not_root_and_status_works_inside(stack):

@@ -14,7 +14,8 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, Counter, generate_latest
 from starlette.types import Receive, Scope, Send
 
 from fogcache._errors import InputError
-from fogcache._service import listen, serving
+from fogcache._ports import listen
+from fogcache._service import serving
 from fogcache._units import parse_size
 from fogcache.rules._headers import Headers, decode, encode
 from fogcache.rules._selection import select

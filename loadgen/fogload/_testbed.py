@@ -9,7 +9,8 @@ from pathlib import Path
 
 from fogcache._errors import FogError
 from fogcache._local import HOST, LocalRegion
-from fogcache._processes import Child, free_ports, stop
+from fogcache._ports import free_ports
+from fogcache._processes import Child, stop
 from fogcache._remote import Remote
 from fogload._progress import note
 from fogload._replay import Pace, replay

@@ -15,9 +15,9 @@ import httpx
 
 from fogcache._catalogue import read_catalogue
 from fogcache._errors import FogError, InputError
-from fogcache._processes import Child, free_ports, stop
+from fogcache._ports import free_ports, listen
+from fogcache._processes import Child, stop
 from fogcache._secrets import ensure_secret, write_private
-from fogcache._service import listen
 from fogcache._settings import PREFIX, FapSettings, PredictorSettings, load
 
 HOST = "127.0.0.1"

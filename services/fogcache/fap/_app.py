@@ -5,7 +5,8 @@ import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 
-from fogcache._service import Chore, listen, serving
+from fogcache._ports import listen
+from fogcache._service import Chore, serving
 from fogcache._settings import FapSettings
 from fogcache._wire import Member
 from fogcache.fap import _metrics

@@ -7,7 +7,8 @@ from collections.abc import AsyncIterator
 
 from prometheus_client import Counter, Histogram
 
-from fogcache._service import Chore, Control, listen, serving
+from fogcache._ports import listen
+from fogcache._service import Chore, Control, serving
 from fogcache._settings import LearnerSettings
 from fogcache.policy._features import Vector
 from fogcache.store._connection import STORE_ERRORS, Connection, region_connection

@@ -7,7 +7,8 @@ from collections.abc import AsyncIterator, Iterator
 from fastapi import HTTPException
 
 from fogcache._catalogue import Catalogue, read_catalogue
-from fogcache._service import Chore, Control, UnavailableError, listen, serving
+from fogcache._ports import listen
+from fogcache._service import Chore, Control, UnavailableError, serving
 from fogcache._settings import PredictorSettings
 from fogcache._wire import Consultation, Learning
 from fogcache.policy._predictor import PREDICTORS, RepairedPredictor
