@@ -59,10 +59,15 @@ def test_only_the_key_is_required(read):
     assert rows(trace) == [(0, "", "/item?id=b&bytes=3"), (1, "", "/item?id=a&bytes=3")]
 
 
+@pytest.mark.parametrize("size", ["30000", "30,000", "30.000", "30 000", "3E+04", "30000.0"])
+def test_sizes_as_spreadsheets_write_them(read, size):
+    assert read(f"key;size\na;{size}\n").accesses[0].item.size == 30_000
+
+
 def test_rows_left_out_are_counted_by_reason(read):
     trace = read(
         "time,method,url,status,bytes\n1,GET,/a,304,0\n2,POST,/a,200,1\n3,GET,/a,404,1\n"
-        "4,GET,/a,500,1\n01/02/2024,GET,/a,200,1\n6,GET\n7,GET,/a,200,1.234\n8,GET,/a,200,50\n"
+        "4,GET,/a,500,1\n01/02/2024,GET,/a,200,1\n6,GET\n7,GET,/a,200,1.5\n8,GET,/a,200,50\n"
     )
     assert [access.item.size for access in trace.accesses] == [50, 50]
     assert len(trace.notes) == 5

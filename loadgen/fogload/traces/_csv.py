@@ -1,5 +1,6 @@
 """Plain CSV with a header. Only the column that names the content is required."""
 
+import contextlib
 import math
 import re
 from datetime import UTC, datetime
@@ -21,7 +22,8 @@ _COLUMNS = {
     "status": ("status", "response"),
 }  # fmt: skip
 _KEPT_STATUSES = {"200", "206", "304"}
-_WHOLE_NUMBER = re.compile(r"([0-9]{1,15})(\.0{1,2})?")
+_GROUPED = re.compile(r"\d{1,3}([,.'\s])\d{3}(?:\1\d{3})*")
+_LARGEST_SIZE = 1e13
 _LATEST_SECONDS = 1e11  # the year 5138: anything later is in a finer unit
 
 
@@ -67,9 +69,12 @@ def _whole_number(row: dict[str, str], column: str) -> int | None:
     text = row.get(column, "")
     if text in ("", "-"):
         return None
-    if match := _WHOLE_NUMBER.fullmatch(text):
-        return int(match[1])
-    raise _BadRowError(f"the {column} is not a plain whole number")
+    if grouped := _GROUPED.fullmatch(text):  # in a whole number, 1.234 can only mean 1234
+        text = text.replace(grouped[1], "")
+    with contextlib.suppress(ValueError):
+        if (number := float(text)).is_integer() and 0 <= number < _LARGEST_SIZE:
+            return int(number)
+    raise _BadRowError(f"the {column} is not a whole number")
 
 
 def _seconds(text: str) -> float:
