@@ -2,22 +2,30 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from fogcache._command import interruptible, new_app, option, run
+from fogcache._command import Architecture, interruptible, new_app, option, run
 from fogcache._errors import FogError, InputError
 from fogcache._units import Capacity, parse_duration, parse_size
 from fogload._bodies import DEFAULT_SIZE
-from fogload._options import Json, Limit, Size, TracePath, Warmup, parse_positive, parse_share
-from fogload._progress import note, progress
+from fogload._options import (
+    Json,
+    Limit,
+    Size,
+    TracePath,
+    Warmup,
+    parse_positive,
+    parse_share,
+    read_noting,
+)
+from fogload._progress import progress
 from fogload._results import Result, print_results, to_json
-
-if TYPE_CHECKING:
-    from fogload.traces._trace import Trace
+from fogload.studies._cli import app as studies
 
 app = new_app("fogload", "The load generator and simulator for fogcache.")
+app.add_typer(studies, name="study")
 
 
 @app.command()
@@ -58,7 +66,7 @@ def simulate(
     names = [check_policy(name, simulated=True) for name in policy.split(",")]
     capacities = [Capacity.parse(text) for text in capacity.split(",")]
     tuning = load(LearningSettings).tuning()
-    loaded = _read(trace, size, limit)
+    loaded = read_noting(trace, size, limit)
     with progress("simulating", len(loaded.accesses) * len(names) * len(capacities)) as advance:
         results = [
             simulate(loaded, name, each, warmup=warmup, tuning=tuning, advance=advance)
@@ -84,9 +92,7 @@ def replay(
     capacity: Annotated[
         Capacity | None, option(Capacity.parse, "N|SIZE", "Objects or bytes. [default: 256MiB]")
     ] = None,
-    architecture: Annotated[
-        int, typer.Option(min=1, max=1, help="1: a worker learns users' preferences.")
-    ] = 1,
+    architecture: Architecture = None,
     faps: Annotated[int, typer.Option(min=1, max=64, help="F-APs of a local region.")] = 3,
     lockstep: Annotated[
         bool, typer.Option("--lockstep", help="Let the region settle after each request.")
@@ -94,6 +100,9 @@ def replay(
     rate: Annotated[float | None, option(parse_positive, "N", "Requests a second.")] = None,
     speed: Annotated[float | None, option(parse_positive, "N", "Times the trace's speed.")] = None,
     concurrency: Annotated[int, typer.Option(min=1, max=1000, help="Requests in flight.")] = 8,
+    metrics: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Serve the devices' metrics here.")
+    ] = None,
     warmup: Warmup = 0.0,
     limit: Limit = None,
     size: Size = DEFAULT_SIZE,
@@ -109,15 +118,17 @@ def replay(
         raise InputError("give either --local or --region FILE_OR_URL")
     pace = Pace(lockstep, rate, speed, concurrency)
     policy = check_policy(policy) if policy is not None else None
-    loaded = _read(trace, size, limit)
+    loaded = read_noting(trace, size, limit)
+    if metrics:
+        _serve_metrics(metrics)
     with interruptible():
         if region is None:
-            flags = {"POLICY": policy, "CAPACITY": capacity}
+            flags = {"POLICY": policy, "CAPACITY": capacity, "ARCHITECTURE": architecture}
             settings = {name: str(value) for name, value in flags.items() if value is not None}
             result = replay_locally(loaded, faps, settings, pace, warmup)
         else:
             remote = Remote.locate(region)
-            check_region(remote.status(), policy, capacity)
+            check_region(remote.status(), policy, capacity, architecture)
             result = replay(loaded, remote, pace, warmup)
     _report([result], as_json)
 
@@ -172,13 +183,13 @@ def origin(
     _service.run(service(served, host, port), "info")
 
 
-def _read(path: Path, size: int, limit: int | None) -> "Trace":
-    from fogload.traces._detect import read_trace
+def _serve_metrics(address: str) -> None:
+    from prometheus_client import start_http_server
 
-    trace = read_trace(path, size=size, limit=limit)
-    for line in trace.notes:
-        note(line)
-    return trace
+    host, _, port = address.rpartition(":")
+    if not (host and port.isdecimal() and int(port) < 65536):
+        raise InputError(f"--metrics is {address!r}; write it like 127.0.0.1:9200")
+    start_http_server(int(port), host)
 
 
 def _report(results: list[Result], as_json: bool) -> None:

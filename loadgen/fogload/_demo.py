@@ -4,7 +4,9 @@ import tempfile
 from pathlib import Path
 
 from fogcache._units import Capacity
+from fogload._bodies import DEFAULT_SIZE
 from fogload._generate import Workload, generate, write_csv
+from fogload._options import read_noting
 from fogload._progress import note
 from fogload._replay import Pace
 from fogload._results import Result
@@ -19,9 +21,7 @@ _RIVALS = ("lru", "s3fifo", "belady")
 
 
 def demo(path: Path | None, limit: int, capacity: Capacity | None) -> list[Result]:
-    trace = read_trace(path, limit=limit) if path else _synthetic(limit)
-    for line in trace.notes:
-        note(line)
+    trace = read_noting(path, DEFAULT_SIZE, limit) if path else _synthetic(limit)
     objects = len({access.item.url for access in trace.accesses})
     capacity = capacity or Capacity(max(round(objects * _CACHED_SHARE), 1))
     source = f"from the start of {path}" if path else "of a synthetic trace"

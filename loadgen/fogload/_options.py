@@ -2,13 +2,27 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fogcache._command import option
 from fogcache._errors import InputError
 from fogcache._units import parse_size
+from fogload._progress import note
+
+if TYPE_CHECKING:
+    from fogload.traces._trace import Trace
+
+
+def read_noting(path: Path, size: int, limit: int | None) -> "Trace":
+    """Read a trace, and say on standard error what was left out."""
+    from fogload.traces._detect import read_trace
+
+    trace = read_trace(path, size=size, limit=limit)
+    for line in trace.notes:
+        note(line)
+    return trace
 
 
 def _number(text: str) -> float:

@@ -1,14 +1,18 @@
 """Plays a trace through a live region, and checks every body."""
 
 import asyncio
+import contextlib
 import time
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 from urllib.parse import quote
 
 import aiohttp
+import httpx
 import numpy as np
 import uvloop
 from yarl import URL
@@ -17,7 +21,9 @@ from fogcache._errors import FogError, InputError
 from fogcache._remote import Remote
 from fogcache._units import Capacity
 from fogcache._wire import TIME_HEADER, TOKEN_HEADER, FapStatus, RegionStatus
+from fogcache.ue import Agent, AgentError
 from fogload import _bodies
+from fogload._fleet import Fleet
 from fogload._origin import STATS_PATH
 from fogload._progress import note, progress
 from fogload._results import Result
@@ -25,7 +31,7 @@ from fogload.traces._trace import Access, Trace
 
 _CATALOGUE_BATCH = 5000
 _MAX_ERRORS_IN_A_ROW = 500
-_FAILURES = (aiohttp.ClientError, TimeoutError)
+_FAILURES = (aiohttp.ClientError, TimeoutError, httpx.HTTPError, AgentError)
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,10 +54,22 @@ class Pace:
         return trace_seconds / self.speed if self.speed else None
 
 
-def check_region(status: RegionStatus, policy: str | None, capacity: Capacity | None) -> None:
+class _Reply(NamedTuple):
+    status: int
+    cache_status: str
+    intact: bool
+
+
+def check_region(
+    status: RegionStatus, policy: str | None, capacity: Capacity | None, architecture: int | None
+) -> None:
     """A replay does not reconfigure a running region, so flags must describe it as it is."""
     if policy not in (None, status.policy):
         raise InputError(f"--policy is {policy}, but the region runs {status.policy}")
+    if architecture not in (None, status.architecture):
+        raise InputError(
+            f"--architecture is {architecture}, but the region's is {status.architecture}"
+        )
     if capacity not in (None, held := status.parsed_capacity()):
         raise InputError(f"--capacity differs from the region's, which is {held.describe()}")
 
@@ -68,8 +86,12 @@ def replay(
     catalogue = list(trace.catalogue().items())
     for start in range(0, len(catalogue), _CATALOGUE_BATCH):
         remote.call("PATCH", "/catalogue", dict(catalogue[start : start + _CATALOGUE_BATCH]))
-    run = _Run(before, remote.token, pace)
-    with progress("replaying", len(trace.accesses), run.describe) as advance:
+    with contextlib.ExitStack() as stack:
+        fleet = None
+        if before.architecture == 2:
+            fleet = stack.enter_context(contextlib.closing(Fleet(remote, pace.concurrency)))
+        run = _Run(before, remote.token, pace, fleet)
+        advance = stack.enter_context(progress("replaying", len(trace.accesses), run.describe))
 
         def step() -> None:
             advance(1)
@@ -89,7 +111,7 @@ class _Run:
 
     _session: aiohttp.ClientSession
 
-    def __init__(self, region: RegionStatus, token: str, pace: Pace) -> None:
+    def __init__(self, region: RegionStatus, token: str, pace: Pace, fleet: Fleet | None) -> None:
         self.result = Result(region.policy, region.parsed_capacity())
         self.causes: Counter[str] = Counter()
         self._faps = [fap for fap in region.faps if not fap.problem]
@@ -98,6 +120,7 @@ class _Run:
         self._user_header = region.user_header
         self._token = token
         self._pace = pace
+        self._fleet = fleet
         self._scoring = False
         self._corrupt = self._errors_in_a_row = 0
         self._latencies: list[float] = []
@@ -128,6 +151,9 @@ class _Run:
             "latency_ms": dict(zip(("p50", "p90", "p99"), percentiles.tolist(), strict=True)),
             "requests_per_second": self.result.requests / seconds,
         }
+        if self._fleet is not None:
+            self.result.live["agents"] = len(self._fleet)
+            self.result.live["device_learning_seconds"] = self._fleet.learning_seconds
 
     async def _phase(self, accesses: list[Access], step: Callable[[], None]) -> None:
         started = time.perf_counter()
@@ -154,22 +180,18 @@ class _Run:
     async def _request(self, index: int, access: Access, due: float) -> None:
         place = zlib.crc32(access.user.encode()) if access.user else index
         fap = self._faps[(place if access.fap is None else access.fap) % len(self._faps)]
-        headers = {self._user_header: quote(access.user)} if access.user else {}
+        headers = {}
         if self._pace.lockstep:
-            headers |= {TIME_HEADER: repr(float(access.time)), TOKEN_HEADER: self._token}
+            headers = {TIME_HEADER: repr(float(access.time)), TOKEN_HEADER: self._token}
         hit = False
         try:
-            url = URL(fap.url + access.item.url, encoded=True)
-            async with self._session.get(url, headers=headers, allow_redirects=False) as response:
-                if response.status != 200:
-                    raise aiohttp.ClientError(f"status {response.status}")
-                self._corrupt += not await _is_intact(response.content, access)
-                own_status = response.headers.getall("Cache-Status", [""])[-1].rpartition(",")[2]
-                hit = "hit" in (parameter.strip() for parameter in own_status.split(";")[1:])
-            if self._scoring:
-                self._latencies.append(time.perf_counter() - due)
-            if self._pace.lockstep:
-                await self._settle(fap)
+            if self._fleet is None:
+                hit = await self._finish(fap, due, await self._fetch(access, fap, headers))
+            else:
+                async with self._fleet.agent(access.user, fap) as agent:
+                    reply = await self._fleet.call(partial(_fetch_as, agent, access, headers))
+                    hit = await self._finish(fap, due, reply)
+                    await self._fleet.call(agent._sync_if_due)
             self._errors_in_a_row = 0
         except _FAILURES as error:
             cause = f"{fap.name}: {str(error) or 'timed out'}"
@@ -179,6 +201,27 @@ class _Run:
                 raise FogError(f"gave up after {self._errors_in_a_row} errors; {cause}") from error
         if self._scoring:
             self.result.count(access.item.size, hit)
+
+    async def _fetch(self, access: Access, fap: FapStatus, headers: dict[str, str]) -> _Reply:
+        if access.user:
+            headers[self._user_header] = quote(access.user)
+        url = URL(fap.url + access.item.url, encoded=True)
+        async with self._session.get(url, headers=headers, allow_redirects=False) as response:
+            intact = await _is_intact(response.content, access)
+            return _Reply(
+                response.status, response.headers.getall("Cache-Status", [""])[-1], intact
+            )
+
+    async def _finish(self, fap: FapStatus, due: float, reply: _Reply) -> bool:
+        """Account for a reply, and return whether it was a hit."""
+        if reply.status != 200:
+            raise aiohttp.ClientError(f"status {reply.status}")
+        self._corrupt += not reply.intact
+        if self._scoring:
+            self._latencies.append(time.perf_counter() - due)
+        if self._pace.lockstep:
+            await self._settle(fap)
+        return "hit" in map(str.strip, reply.cache_status.rpartition(",")[2].split(";")[1:])
 
     async def _settle(self, fap: FapStatus) -> None:
         headers = {"Authorization": f"Bearer {self._token}"}
@@ -201,6 +244,12 @@ class _Run:
                     "the region's origin is not `fogload origin`, so bodies cannot be checked"
                 ) from error
         raise FogError(problem)
+
+
+def _fetch_as(agent: Agent, access: Access, headers: dict[str, str]) -> _Reply:
+    response = agent.get(access.item.url, headers=headers)
+    intact = response.content == _bodies.body(access.item.url, 0, access.item.size)
+    return _Reply(response.status_code, response.headers.get("Cache-Status", ""), intact)
 
 
 async def _is_intact(content: aiohttp.StreamReader, access: Access) -> bool:

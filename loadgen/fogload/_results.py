@@ -78,6 +78,8 @@ def print_results(results: list[Result]) -> None:
     for result in results:
         if live := result.live:
             latency = live["latency_ms"]
+            if "agents" in live:
+                console.print(f"Architecture II, with {live['agents']:,} UE agents.")
             console.print(
                 f"Live: {live['errors']:,} errors, {live['corrupt']:,} corrupt bodies, "
                 f"{result.retrainings:,} retrainings.\n"

@@ -9,19 +9,30 @@ from typing import Annotated
 
 import typer
 
-from fogcache._command import interruptible, new_app, option, run
+from fogcache._command import Architecture, interruptible, new_app, option, run
 from fogcache._errors import FogError
 from fogcache._units import Capacity
 
 app = new_app("fogcache", "An HTTP edge cache for a region of cooperating nodes.")
 
 _DATA = Path(".fogcache")
+_Region = Annotated[
+    str,
+    typer.Option(
+        "--region",
+        "--data",
+        metavar="FILE_OR_URL",
+        help="A data folder, its region.json, or a control URL (with FOGCACHE_TOKEN set).",
+    ),
+]
+_User = Annotated[str, typer.Argument(help="The name in the user header, or the client's address.")]
 
 
 class _Role(StrEnum):
     FAP = "fap"
     PREDICTOR = "predictor"
     LEARNER = "learner"
+    UE = "ue"
 
 
 @app.command()
@@ -37,9 +48,7 @@ def up(
     policy: Annotated[
         str | None, typer.Option(metavar="NAME", help="[default: preference]")
     ] = None,
-    architecture: Annotated[
-        int, typer.Option(min=1, max=1, help="1: a worker learns users' preferences.")
-    ] = 1,
+    architecture: Architecture = None,
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="The first public port; 0 takes free ones.")
     ] = 8100,
@@ -50,7 +59,7 @@ def up(
     """Run a region on this machine until SIGINT or SIGTERM."""
     from fogcache._local import REGION_FILE, LocalRegion
 
-    flags = {"ORIGIN": origin, "CAPACITY": capacity, "POLICY": policy}
+    flags = {"ORIGIN": origin, "CAPACITY": capacity, "POLICY": policy, "ARCHITECTURE": architecture}
     settings = {name: str(value) for name, value in flags.items() if value is not None}
     try:
         with interruptible(), LocalRegion(data, faps, port, settings) as region:
@@ -72,6 +81,7 @@ def serve(role: _Role) -> None:
         _Role.FAP: _settings.FapSettings,
         _Role.PREDICTOR: _settings.PredictorSettings,
         _Role.LEARNER: _settings.LearnerSettings,
+        _Role.UE: _settings.UeSettings,
     }
     settings = _settings.load(kinds[role])
     _service.run(import_module(f"fogcache.{role}._app").service(settings), settings.log_level)
@@ -79,15 +89,7 @@ def serve(role: _Role) -> None:
 
 @app.command()
 def status(
-    region: Annotated[
-        str,
-        typer.Option(
-            "--region",
-            "--data",
-            metavar="FILE_OR_URL",
-            help="A data folder, its region.json, or a control URL (with FOGCACHE_TOKEN set).",
-        ),
-    ] = str(_DATA),
+    region: _Region = str(_DATA),
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show a running region. Exits with 1 if a part of it is not ready."""
@@ -102,6 +104,22 @@ def status(
         print_status(found)
     if causes := problems(found):
         raise FogError("; ".join(causes))
+
+
+@app.command()
+def token(user: _User, region: _Region = str(_DATA)) -> None:
+    """Print the token for a user's device."""
+    from fogcache._remote import Remote
+
+    print(Remote.locate(region).user_token(user))
+
+
+@app.command()
+def erase(user: _User, region: _Region = str(_DATA)) -> None:
+    """Erase all that the region holds about a user."""
+    from fogcache._remote import Remote
+
+    Remote.locate(region).call("DELETE", "/user", user=user)
 
 
 def main() -> None:

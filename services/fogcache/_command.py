@@ -16,6 +16,11 @@ from fogcache._errors import FogError, InputError
 # one order, which lockstep replays rely on. It must be set before NumPy is first imported.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+Architecture = Annotated[
+    int | None,
+    typer.Option(min=1, max=2, metavar="1|2", help="Who learns: 1, a worker; 2, users' devices."),
+]
+
 
 def new_app(name: str, summary: str) -> typer.Typer:
     app = typer.Typer(name=name, help=summary, add_completion=False, rich_markup_mode=None)

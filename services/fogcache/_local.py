@@ -90,7 +90,8 @@ class LocalRegion:
     def _check_settings(self) -> None:
         """Find a wrong setting now, before any file or process exists."""
         trial = dict.fromkeys(("TOKEN", "USER_KEY"), "not-made-just-yet")
-        load(FapSettings, self._variables(self._names[0]) | trial)
+        if load(FapSettings, self._variables(self._names[0]) | trial).architecture == 2:
+            self._control.pop("learner", None)
         catalogue = load(PredictorSettings, self._variables("predictor") | trial).catalogue
         if catalogue:
             read_catalogue(catalogue)
@@ -191,6 +192,8 @@ class LocalRegion:
 
     def _write_region_file(self) -> None:
         def service(name: str) -> dict[str, object]:
+            if name not in self._services:  # architecture II has no learner
+                return {"url": None, "pid": None}
             return {"url": _url(self._control[name]), "pid": self._services[name].pid}
 
         faps = [

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -53,18 +54,20 @@ class Remote:
         except ValidationError as error:
             raise InputError(f"{self.control_urls[0]} is not an F-AP's control port") from error
 
-    def call(self, method: str, path: str, body: Any = None) -> httpx.Response:
+    def user_token(self, user: str) -> str:
+        return str(self.call("POST", "/user/token", user=user).json()["token"])
+
+    def call(self, method: str, path: str, body: Any = None, **query: str) -> httpx.Response:
         """Ask the first F-AP that answers."""
         problem = "the region has no F-AP"
         for url in self.control_urls:
             try:
-                response = httpx.request(
+                response = _client().request(
                     method,
                     url + path,
+                    params=query,
                     json=body,
                     headers={"Authorization": f"Bearer {self.token}"},
-                    timeout=httpx.Timeout(90, connect=3),
-                    trust_env=False,
                 )
             except httpx.HTTPError as error:
                 problem = f"{url} does not answer: {error}"
@@ -77,3 +80,8 @@ class Remote:
                 raise FogError(f"{url} answered {response.status_code}: {response.text[:200]}")
             return response
         raise FogError(problem)
+
+
+@cache
+def _client() -> httpx.Client:
+    return httpx.Client(timeout=httpx.Timeout(90, connect=3), trust_env=False)

@@ -35,6 +35,8 @@ T = TypeVar("T")
 _KEEP_ALIVE = 75
 _DRAIN_SECONDS = 5
 
+Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
+
 
 class UnavailableError(FogError):
     """A control route cannot do its work just now. The caller gets 503 and the message."""
@@ -50,6 +52,7 @@ class Control:
         self._token = token
         self._app = FastAPI(title=title, version=version("fogcache"), openapi_url=None)
         self.api = APIRouter(dependencies=[Depends(self._require_token)])
+        self.user_api = APIRouter()  # each of its routes checks for itself whose token it has
 
         @self._app.get("/healthz", response_class=PlainTextResponse)
         async def healthz() -> str:
@@ -77,6 +80,7 @@ class Control:
 
     def build(self) -> ASGIApp:
         self._app.include_router(self.api)
+        self._app.include_router(self.user_api)
         return self._app
 
     def internal(self, name: str, kind: type[T], handle: Callable[[T], Awaitable[Any]]) -> None:
@@ -99,12 +103,7 @@ class Control:
 
         self._app.add_route(f"/_internal/{name}", endpoint, ["POST"], include_in_schema=False)
 
-    async def _require_token(
-        self,
-        credentials: Annotated[
-            HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))
-        ],
-    ) -> None:
+    async def _require_token(self, credentials: Bearer) -> None:
         self._check(credentials.credentials if credentials else "")
 
     def _check(self, token: str) -> None:

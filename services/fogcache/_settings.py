@@ -34,6 +34,10 @@ def _from_text(parse: Callable[[str], Any]) -> Callable[[Any], Any]:
     return lambda value: parse(value) if isinstance(value, str) else value
 
 
+def _split(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
 def check_http_url(url: str) -> str:
     try:
         parts = urlsplit(url.strip())
@@ -73,8 +77,7 @@ class LearningSettings(_Settings):
 
     loss_threshold: Annotated[float, Field(ge=0, allow_inf_nan=False)] = _TUNING.loss_threshold
     min_samples: Annotated[int, Field(ge=1, le=300)] = _TUNING.min_samples
-    presence: Duration = _TUNING.presence
-    presence_requests: Annotated[int, Field(ge=0)] = _TUNING.presence_requests
+    presence: Period | None = _TUNING.presence
     max_users: Count = _TUNING.max_users
     max_contents: Count = _TUNING.max_contents
 
@@ -83,7 +86,6 @@ class LearningSettings(_Settings):
 
 
 class ServiceSettings(_Settings):
-    region_store: RedisUrl
     token: SecretStr = SecretStr("")
     token_file: Path | None = None
     control_host: str = "127.0.0.1"
@@ -98,11 +100,27 @@ class ServiceSettings(_Settings):
         return self
 
 
-class LearnerSettings(ServiceSettings):
+class UeSettings(ServiceSettings):
+    """Its token is the user's own, not the region's."""
+
+    fap_url: HttpUrl
+    fap_control_url: HttpUrl
+    ue_file: Path = Path("fogcache-ue.sqlite")
+    host: str = "127.0.0.1"
+    port: Port = 8200
+    control_port: Port = 9200
+
+
+class _StoreSettings(ServiceSettings):
+    region_store: RedisUrl
+    architecture: Annotated[int, Field(ge=1, le=2)] = 1
+
+
+class LearnerSettings(_StoreSettings):
     user_retention: Annotated[Duration, Field(ge=1)] = 90 * 86400
 
 
-class _RegionSettings(ServiceSettings):
+class _RegionSettings(_StoreSettings):
     policy: Annotated[str, AfterValidator(check_policy)] = DEFAULT_POLICY
     cycle: Period = 10.0
 
@@ -130,6 +148,7 @@ class FapSettings(_RegionSettings):
     staging: Size = 256 * 2**20
     default_ttl: Duration = 0.0
     origin_timeout: Period = 30.0
+    neighbours: Annotated[list[HttpUrl], NoDecode, BeforeValidator(_from_text(_split))] = []
     user_header: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")] = "X-Fog-User"
     user_key: SecretStr = SecretStr("")
     user_key_file: Path | None = None
@@ -145,7 +164,7 @@ class FapSettings(_RegionSettings):
 
 
 S = TypeVar("S", bound=_Settings)
-KNOWN = sorted({*FapSettings.model_fields, *PredictorSettings.model_fields})
+KNOWN = sorted(FapSettings.model_fields | PredictorSettings.model_fields | UeSettings.model_fields)
 
 
 def load(kind: type[S], variables: Mapping[str, str] | None = None) -> S:

@@ -23,7 +23,8 @@ def print_status(status: RegionStatus) -> None:
     console.print(f"cached    {status.objects:,} objects, {format_size(status.bytes)}")
     if learning := status.learning:
         console.print(
-            f"learning  {learning.present_users:,} users present, "
+            f"learning  architecture {status.architecture}, "
+            f"{learning.present_users:,} users present, "
             f"{learning.known_contents:,} contents known, {learning.retrainings:,} retrainings"
         )
     table = Table("F-AP", "URL", "state", box=None, header_style="bold", pad_edge=False)

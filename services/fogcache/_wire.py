@@ -18,6 +18,7 @@ T = TypeVar("T")
 # Only a caller with the token may set a request's time.
 TIME_HEADER = "x-fog-time"
 TOKEN_HEADER = "x-fog-token"
+USER_TOKEN_HEADER = "x-fog-user-token"
 FEATURES_HEADER = "x-fog-features"
 
 
@@ -64,8 +65,37 @@ class Report:
 @dataclass(slots=True)
 class Consultation:
     policy: str
+    architecture: int
     question: Question
     settle: bool = False
+
+
+@dataclass(slots=True)
+class Visit:
+    """A user joins or stays, and is to be told of the `recent` latest contents asked for."""
+
+    user: str
+    recent: int = 0
+
+
+@dataclass(slots=True)
+class Farewell:
+    user: str
+    erase: bool = False
+
+
+@dataclass(slots=True)
+class Model:
+    """All that a device uploads."""
+
+    policy: str
+    weights: list[float]
+
+
+@dataclass(slots=True)
+class Upload:
+    user: str
+    model: Model
 
 
 @dataclass(slots=True)
@@ -78,12 +108,13 @@ class Placement:
 
 @dataclass(slots=True)
 class Decision:
-    """Versions to delete, to store, and to start serving."""
+    """Versions to delete, to store, and to start serving, and keys that the origin has changed."""
 
     number: int
     evict: list[str] = field(default_factory=list)
     place: list[Placement] = field(default_factory=list)
     publish: list[str] = field(default_factory=list)
+    changed: list[str] = field(default_factory=list)
 
 
 @dataclass(slots=True)
@@ -161,6 +192,7 @@ class RegionStatus:
 
     origin: str
     policy: str
+    architecture: int
     capacity: int
     capacity_unit: str
     user_header: str

@@ -6,11 +6,21 @@ from typing import Any
 
 from fogcache._catalogue import Catalogue
 from fogcache._service import Control, UnavailableError
-from fogcache._wire import Decisions, FapStatus, Learning, RegionStatus, Report, Snapshot, Span
+from fogcache._wire import (
+    Decisions,
+    FapStatus,
+    Farewell,
+    Learning,
+    RegionStatus,
+    Report,
+    Snapshot,
+    Span,
+)
 from fogcache.fap._cluster import Cluster
 from fogcache.fap._metrics import request_counts
 from fogcache.fap._peers import PeerError
 from fogcache.fap._proxy import Proxy
+from fogcache.fap._user_routes import add_user_routes
 
 _PATIENCE = 60.0
 
@@ -35,6 +45,11 @@ def build_control(proxy: Proxy, cluster: Cluster) -> Control:
             request_counts(),
         )
 
+    async def forget(farewell: Farewell) -> None:
+        """A queued event or a shared roster would bring the user straight back."""
+        await proxy.reporter.settled()
+        await proxy.users.forget(farewell.user)
+
     control = Control("fogcache F-AP", settings.token.get_secret_value(), unready)
     routes: list[tuple[str, type, Callable[[Any], Awaitable[Any]]]] = [
         ("chunk", Span, replica.read),
@@ -43,6 +58,7 @@ def build_control(proxy: Proxy, cluster: Cluster) -> Control:
         ("decisions", Decisions, replica.apply),
         ("snapshot", Snapshot, replica.install),
         ("directory", type(None), replica.directory),
+        ("forget", Farewell, forget),
         ("status", type(None), own_status),
     ]
     for name, kind, handle in routes:
@@ -70,6 +86,7 @@ def build_control(proxy: Proxy, cluster: Cluster) -> Control:
         except TimeoutError as error:
             raise UnavailableError("the region did not settle in time") from error
 
+    add_user_routes(control, proxy)
     return control
 
 
@@ -94,6 +111,7 @@ async def _region_status(proxy: Proxy, cluster: Cluster) -> RegionStatus:
     return RegionStatus(
         origin=settings.origin,
         policy=settings.policy,
+        architecture=settings.architecture,
         capacity=settings.capacity.amount,
         capacity_unit=settings.capacity.unit,
         user_header=settings.user_header,

@@ -96,7 +96,9 @@ class Head:
                 answer = await self._peers.post(
                     self._settings.predictor,
                     "predict",
-                    Consultation(self._settings.policy, question, settle),
+                    Consultation(
+                        self._settings.policy, self._settings.architecture, question, settle
+                    ),
                     Answer,
                     _SETTLE_TIMEOUT if settle else TIMEOUT,
                 )

@@ -9,7 +9,7 @@ import aiohttp
 from yarl import URL
 
 from fogcache._errors import FogError
-from fogcache._wire import TIME_HEADER, TOKEN_HEADER, Entry
+from fogcache._wire import TIME_HEADER, TOKEN_HEADER, USER_TOKEN_HEADER, Entry
 from fogcache.fap._exchange import Exchange
 from fogcache.fap._metrics import ORIGIN_BYTES, ORIGIN_REQUESTS
 from fogcache.rules._headers import Headers, combined, decode, end_to_end, without
@@ -18,7 +18,7 @@ from fogcache.rules._headers import Headers, combined, decode, end_to_end, witho
 # set them could poison what everyone else is served.
 _NOT_FORWARDED = frozenset(
     {"host", "expect", "forwarded", "x-forwarded-for", "x-forwarded-host", "x-forwarded-port"}
-    | {"x-forwarded-prefix", "x-forwarded-proto", TIME_HEADER, TOKEN_HEADER}
+    | {"x-forwarded-prefix", "x-forwarded-proto", TIME_HEADER, TOKEN_HEADER, USER_TOKEN_HEADER}
 )
 _CONDITIONS = frozenset(
     {"range", "if-range", "if-match", "if-none-match", "if-modified-since", "if-unmodified-since"}

@@ -5,12 +5,15 @@ from typing import Any, TypeVar
 
 import aiohttp
 
+from fogcache._costs import count_signalling
 from fogcache._errors import FogError
 from fogcache._wire import Member, from_json, to_json
 
 T = TypeVar("T")
 
 TIMEOUT = 3.0
+_SIGNALLING = dict.fromkeys(("report", "decisions", "snapshot", "directory", "forget"), "fap")
+_SIGNALLING |= dict.fromkeys(("predict", "visit", "farewell", "upload"), "predictor")
 
 
 class PeerError(FogError):
@@ -48,16 +51,19 @@ class Peers:
     async def post(
         self, url: str, route: str, message: object, reply: type[T], timeout: float = TIMEOUT
     ) -> T:
+        data = to_json(message)
         try:
             async with self._session.post(
                 f"{url}/_internal/{route}",
-                data=to_json(message),
+                data=data,
                 timeout=aiohttp.ClientTimeout(timeout),
                 allow_redirects=False,
             ) as response:
                 body = await response.read()
         except (aiohttp.ClientError, TimeoutError) as error:
             raise PeerError(f"{url} did not answer: {str(error) or 'timed out'}") from error
+        if link := _SIGNALLING.get(route):
+            count_signalling(link, len(data) + len(body))
         if response.status != 200:
             cause = body[:200].decode(errors="replace")
             raise PeerError(f"{url} answered {response.status}: {cause}")

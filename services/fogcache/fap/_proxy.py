@@ -12,7 +12,14 @@ from starlette.types import Receive, Scope, Send
 
 from fogcache._service import is_token
 from fogcache._settings import FapSettings
-from fogcache._wire import FEATURES_HEADER, TIME_HEADER, TOKEN_HEADER, Entry, Event
+from fogcache._wire import (
+    FEATURES_HEADER,
+    TIME_HEADER,
+    TOKEN_HEADER,
+    USER_TOKEN_HEADER,
+    Entry,
+    Event,
+)
 from fogcache.fap._exchange import ClientGoneError, Exchange
 from fogcache.fap._metrics import Outcome, count_response
 from fogcache.fap._origin import Origin, OriginError, Reply
@@ -78,8 +85,16 @@ class Proxy:
             if not math.isfinite(exchange.time):
                 await exchange.refuse(400, "X-Fog-Time must be Unix time.", "detail=refused")
                 return False
-        name = exchange.header(self.settings.user_header.lower()) or exchange.address
-        exchange.user = self.users.sight(name, exchange.time)
+        if (user_token := exchange.header(USER_TOKEN_HEADER)) is None:
+            name = exchange.header(self.settings.user_header.lower()) or exchange.address
+            exchange.user = self.users.identify(name.encode("latin-1"))
+        elif user := self.users.bearer_of(user_token):
+            exchange.user = user
+        else:
+            await exchange.refuse(403, "X-Fog-User-Token is not this region's.", "detail=refused")
+            return False
+        if not exchange.lockstep:
+            self.users.sight(exchange.user, exchange.time)
         return True
 
     async def _answer(self, exchange: Exchange) -> None:

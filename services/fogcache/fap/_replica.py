@@ -39,6 +39,9 @@ class Replica:
     def __len__(self) -> int:
         return len(self._published)
 
+    def keys(self) -> list[str]:
+        return list(self._published) if self.synced else []
+
     def get(self, key: str) -> Entry | None:
         return self._published.get(key) if self.synced else None
 

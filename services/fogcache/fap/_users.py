@@ -1,8 +1,11 @@
 """Who is at this F-AP: the paper's Information Monitoring and Interaction module."""
 
+import asyncio
 from hashlib import blake2b
 
+from fogcache._service import UnavailableError, is_token
 from fogcache.store._cluster import ClusterStore
+from fogcache.store._connection import STORE_ERRORS
 
 _MAX_ROSTER = 50_000
 
@@ -15,17 +18,36 @@ class Users:
         self._cycle = cycle
         self._store = store
         self._roster: dict[str, float] = {}
+        self._sharing = asyncio.Lock()
 
-    def sight(self, name: str, time: float) -> str:
-        """Note a user, and return the keyed hash that stands for the name from here on."""
-        user = blake2b(name.encode(), key=self._key, digest_size=12).hexdigest()
+    def identify(self, name: bytes) -> str:
+        """The keyed hash that stands for a user's name from here on."""
+        return blake2b(name, key=self._key, digest_size=12).hexdigest()
+
+    def token_for(self, user: str) -> str:
+        signature = blake2b(user.encode(), key=self._key, person=b"user token", digest_size=16)
+        return f"{user}.{signature.hexdigest()}"
+
+    def bearer_of(self, token: str) -> str | None:
+        user = token.partition(".")[0]
+        return user if is_token(token, self.token_for(user)) else None
+
+    def sight(self, user: str, time: float) -> None:
         if len(self._roster) < _MAX_ROSTER or user in self._roster:
             self._roster[user] = time
-        return user
+
+    async def forget(self, user: str) -> None:
+        async with self._sharing:
+            self._roster.pop(user, None)
+            try:
+                await self._store.strike_off(self._fap, user)
+            except STORE_ERRORS as error:
+                raise UnavailableError(f"the region store failed: {error}") from error
 
     async def share(self) -> None:
         """End a cycle: publish this F-AP's users, and learn which have since moved to another."""
-        roster, self._roster = self._roster, {}
-        await self._store.share_roster(self._fap, roster, self._cycle)
+        async with self._sharing:
+            roster, self._roster = self._roster, {}
+            await self._store.share_roster(self._fap, roster, self._cycle)
         region = await self._store.rosters()
         self.attached = sum(fap == self._fap for _, fap in region.values())

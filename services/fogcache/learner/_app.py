@@ -7,6 +7,8 @@ from collections.abc import AsyncIterator
 
 from prometheus_client import Counter, Histogram
 
+from fogcache._costs import learning_cpu
+from fogcache._errors import InputError
 from fogcache._ports import listen
 from fogcache._service import Chore, Control, serving
 from fogcache._settings import LearnerSettings
@@ -53,24 +55,28 @@ class Learner:
             weights = None
         await self._queue.finish(job, weights)
 
-    async def _train(self, job: Job) -> Vector:
+    async def _train(self, job: Job) -> Vector | None:
         models = ModelStore(self._connection, job.policy, self._retention)
         samples = job.samples()
-        while True:  # it repeats only when another learner has committed for this user
-            model, previous = await models.learner_state(job.user)
+        # It repeats only when another learner has committed for this user.
+        while state := await models.learner_state(job.user):
+            model, previous = state
             if not job.follows(previous):
                 _REPEATED.inc()
                 return model.weights()
-            with _DURATION.time():
+            with _DURATION.time(), learning_cpu("learner"):
                 model.train(samples)
             if await models.commit(job.user, model, previous, job.id):
                 _TRAINED.inc()
                 _SAMPLES.inc(len(samples.labels))
                 return model.weights()
+        return None  # the user was erased
 
 
 @contextlib.asynccontextmanager
 async def service(settings: LearnerSettings) -> AsyncIterator[None]:
+    if settings.architecture == 2:
+        raise InputError("FOGCACHE_ARCHITECTURE is 2, in which devices learn and no learner runs")
     listener = listen(settings.control_host, settings.control_port)
     connection = region_connection(settings.region_store)
 

@@ -24,11 +24,12 @@ class Profile:
 
 @dataclass(slots=True, eq=False)
 class User:
+    """`history` maps a key to its request count as it stood before the user last asked for it."""
+
     name: str
     row: int
     last_time: float = 0.0
-    last_request: int = 0
-    history: OrderedDict[str, None] = field(default_factory=OrderedDict)
+    history: OrderedDict[str, float] = field(default_factory=OrderedDict)
     monitor: LossMonitor = field(default_factory=LossMonitor)
 
 
@@ -62,8 +63,8 @@ class Audience:
             self.mark_seen(user, key)
         return user
 
-    def touch(self, user: User, time: float, request: int) -> None:
-        user.last_time, user.last_request = time, request
+    def touch(self, user: User, time: float) -> None:
+        user.last_time = time
         self._by_name.move_to_end(user.name)
 
     def leave(self, user: User) -> None:
@@ -81,20 +82,23 @@ class Audience:
         row: NDArray[np.float32] = self._weights[user.row]
         return row
 
-    def mark_seen(self, user: User, key: str) -> None:
-        if key in user.history:
-            user.history.move_to_end(key)
+    def mark_seen(self, user: User, key: str, count: float = 0.0) -> None:
+        is_repeat = user.history.pop(key, None) is not None
+        user.history[key] = count
+        if is_repeat:
             return
-        user.history[key] = None
         self._viewers.setdefault(key, set()).add(user)
         self.remembered += 1
         if len(user.history) > MAX_HISTORY:
             self._unlink(user, user.history.popitem(last=False)[0])
 
-    def demand(self, keys: list[str], features: Vector, logits: Vector, repeat: float) -> Vector:
+    def demand(
+        self, keys: list[str], features: Vector, logits: Vector, repeat: float, bound: float | None
+    ) -> Vector:
         """For each content, the sum over the users of equation 4.
 
         All users share `logits`. `repeat` is added for a user who has seen the content.
+        What a user's own weights add is kept within ±`bound`.
         """
         weights = self._weights[: len(self._by_row)]
         step = max(_MAX_CELLS // max(len(weights), 1), 1)
@@ -102,16 +106,18 @@ class Audience:
         for start in range(0, len(keys), step):
             block = slice(start, start + step)
             cells = features[block].astype(np.float32) @ weights.T
-            cells += logits[block, None]
             contents: list[int] = []
             rows: list[int] = []
             for index, key in enumerate(keys[block]):
                 if viewers := self._viewers.get(key):
                     contents += [index] * len(viewers)
                     rows += [user.row for user in viewers]
-            if rows:
-                seen_by = np.array(rows)
-                cells[contents, seen_by] += weights[seen_by, SEEN] + repeat
+            seen = np.array(contents, dtype=np.intp), np.array(rows, dtype=np.intp)
+            cells[seen] += weights[seen[1], SEEN]
+            if bound is not None:
+                np.minimum(np.maximum(cells, -bound, out=cells), bound, out=cells)
+            cells[seen] += repeat
+            cells += logits[block, None]
             demand[block] = sigmoids(cells).sum(axis=1, dtype=np.float64)
         return demand
 

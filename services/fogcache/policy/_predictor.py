@@ -1,6 +1,7 @@
 """Algorithm 2 of Jiang et al. (2019): regional popularity, and when to retrain a user."""
 
 import math
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -17,13 +18,13 @@ from fogcache.policy._features import (
     url_features,
 )
 from fogcache.policy._ftrl import Samples
+from fogcache.policy._lessons import Lesson, draw_against, printed_lesson, repaired_lesson
 from fogcache.policy._library import Content, Library
-from fogcache.policy._monitor import Lesson
 from fogcache.policy._questions import Answer, Question, Request
 from fogcache.policy._regional import RegionalModel
 
-_NEGATIVES = 4
-_SAMPLING_BIAS = 4.0
+_MIN_PRESENCE = 1800.0
+_PRESENCE_REQUESTS = 5000
 _MIN_HALF_LIFE = 10_000
 _HALF_LIFE_PER_OBJECT = 16
 _MAX_REMEMBERED = 2_000_000
@@ -35,8 +36,7 @@ class Tuning:
 
     loss_threshold: float = 0.2
     min_samples: int = 40
-    presence: float = 1800.0
-    presence_requests: int = 5000
+    presence: float | None = None
     max_users: int = 20_000
     max_contents: int = 250_000
 
@@ -54,16 +54,20 @@ class Outcome:
 
 
 class Predictor:
-    """The part that both variants share. It trains no user itself: it hands out jobs."""
+    """The part that both variants share. It trains no user itself.
 
-    def __init__(self, tuning: Tuning) -> None:
+    It hands out jobs, unless users learn `on_devices`: then it keeps no samples at all.
+    """
+
+    def __init__(self, tuning: Tuning, *, on_devices: bool = False) -> None:
+        self.on_devices = on_devices
         self.tuning = tuning
         self.library = Library(tuning.max_contents)
         self.audience = Audience()
         self.regional = RegionalModel()
         self.training: set[str] = set()
         self.now = -math.inf
-        self._requests = 0
+        self._request_times: deque[float] = deque(maxlen=_PRESENCE_REQUESTS)
 
     def answer(
         self,
@@ -89,21 +93,27 @@ class Predictor:
         """A user is in the region. The clock never runs back, whatever `time` says."""
         self.now = max(self.now, time)
         user = self.audience.get(name) or self.audience.join(name, profiles.get(name) or Profile())
-        self.audience.touch(user, self.now, self._requests)
+        self.audience.touch(user, self.now)
         return user
 
-    def dismiss(self) -> list[User]:
-        """Let go of users who have been silent both for a time and for a number of requests.
+    @property
+    def presence(self) -> float:
+        """How long a silent user stays.
 
-        The time suits a busy site. The count suits sparse traffic, such as film ratings, where a
-        user who has been silent for months may still be among the last few dozen to have asked.
+        Half an hour suits a busy site. In sparse traffic, such as film ratings, a user who has been
+        silent for months may still be among the last few dozen to have asked. So unless it is set,
+        it stretches to the time that the region's latest requests took.
         """
-        tuning, departed = self.tuning, []
+        if self.tuning.presence is not None:
+            return self.tuning.presence
+        times = self._request_times
+        return max(_MIN_PRESENCE, times[-1] - times[0] if times else 0.0)
+
+    def dismiss(self) -> list[User]:
+        """Let go of the users who have been silent too long, or for whom there is no room."""
+        tuning, presence, departed = self.tuning, self.presence, []
         while user := next(iter(self.audience), None):
-            silent = (
-                self.now - user.last_time > tuning.presence
-                and self._requests - user.last_request >= tuning.presence_requests
-            )
+            silent = self.now - user.last_time > presence
             crowded = (
                 len(self.audience) > tuning.max_users or self.audience.remembered > _MAX_REMEMBERED
             )
@@ -129,7 +139,7 @@ class Predictor:
     def _note(
         self, request: Request, profiles: Mapping[str, Profile], catalogue: Mapping[str, Features]
     ) -> tuple[User, Content]:
-        self._requests += 1
+        self._request_times.append(max(self.now, request.time))
         content = self.described(request)
         if content is None:
             content = self.library.describe(
@@ -145,26 +155,18 @@ class Predictor:
         if lesson := self._lesson(user, content):
             outcome.loss += lesson.loss
             outcome.samples += len(lesson.vectors)
-            user.monitor.add(lesson)
-            due = user.monitor.is_due(self.tuning.loss_threshold, self.tuning.min_samples)
-            if due and user.name not in self.training:
-                self.training.add(user.name)
-                outcome.jobs[user.name] = user.monitor.release()
-        self.audience.mark_seen(user, content.key)
+            if not self.on_devices:
+                self._monitor(user, lesson, outcome)
+        self.audience.mark_seen(user, content.key, self.library.count(content))
         self.library.age += 1 / max(_MIN_HALF_LIFE, _HALF_LIFE_PER_OBJECT * held)
         self.library.record(content)
 
-    def _draw(self, user: User, requested: Content) -> list[Content]:
-        """Draw known contents until four are new to the user, or the draws run out."""
-        drawn, unseen = [], 0
-        for _ in range(2 * _NEGATIVES):
-            content = self.library.draw()
-            if content is not requested:
-                drawn.append(content)
-                unseen += content.key not in user.history
-                if unseen == _NEGATIVES:
-                    break
-        return drawn
+    def _monitor(self, user: User, lesson: Lesson, outcome: Outcome) -> None:
+        user.monitor.add(lesson)
+        due = user.monitor.is_due(self.tuning.loss_threshold, self.tuning.min_samples)
+        if due and user.name not in self.training:
+            self.training.add(user.name)
+            outcome.jobs[user.name] = user.monitor.release()
 
     def _consider(
         self, question: Question, visits: list[tuple[User, Content]], outcome: Outcome
@@ -191,19 +193,25 @@ class PrintedPredictor(Predictor):
         return scores
 
     def _lesson(self, user: User, content: Content) -> Lesson:
-        unseen = [other for other in self._draw(user, content) if other.key not in user.history]
-        lesson = Lesson([each.vector for each in (content, *unseen)])
-        lesson.loss = _loss(lesson.features() @ self.audience.weights(user))
-        return lesson
+        contents = draw_against(content, self.library.draw, user.history)
+        return printed_lesson(contents, user.history, self.audience.weights(user))
 
     def _popularity(self, keys: list[str], contents: list[Content]) -> Vector:
         features = np.array([content.vector for content in contents])
-        demand = self.audience.demand(keys, features, np.zeros(len(keys)), -math.inf)
+        demand = self.audience.demand(keys, features, np.zeros(len(keys)), -math.inf, None)
         return demand / max(len(self.audience), 1)
 
 
 class RepairedPredictor(Predictor):
-    """Adds the regional model, an intercept, the request count and a learned chance of a repeat."""
+    """Adds the regional model, an intercept, the request count and a learned chance of a repeat.
+
+    `bound` limits how far a user's own weights can move a logit. However they were made, one user
+    then counts for no more than e^bound users who follow the regional model.
+    """
+
+    sampling_bias = 4.0
+    bound: float | None = 2.0
+    skips_first_requests = True
 
     def _consider(
         self, question: Question, visits: list[tuple[User, Content]], outcome: Outcome
@@ -215,28 +223,29 @@ class RepairedPredictor(Predictor):
     def _lesson(self, user: User, content: Content) -> Lesson | None:
         # A first request has a count of 0, which no drawn content has. It would teach the model
         # that the least requested contents are the most wanted.
-        if not content.count:
+        if self.skips_first_requests and not content.count:
             return None
-        contents = [content, *self._draw(user, content)]
-        lesson = Lesson(
-            [each.vector for each in contents],
-            [math.log1p(self.library.count(each)) for each in contents],
-            [each.key in user.history for each in contents],
+        contents = draw_against(content, self.library.draw, user.history)
+        own = self.audience.weights(user)
+        lesson, features = repaired_lesson(
+            contents, self._counts(contents), user.history, own, self.regional.weights
         )
-        features = lesson.features()
-        lesson.offsets = features @ self.regional.weights
-        lesson.loss = _loss(lesson.offsets + features @ self.audience.weights(user))
+        assert lesson.offsets is not None
         self.regional.step((sigmoids(lesson.offsets) - lesson.labels()) @ features)
         return lesson
 
     def _popularity(self, keys: list[str], contents: list[Content]) -> Vector:
         features = np.array([content.vector for content in contents])
         features[:, INTERCEPT] = 1
-        features[:, POPULARITY] = [math.log1p(self.library.count(each)) for each in contents]
-        logits = features @ self.regional.weights - _SAMPLING_BIAS
-        demand = self.audience.demand(keys, features, logits, self.regional.weights[SEEN])
+        features[:, POPULARITY] = np.log1p(self._counts(contents))
+        logits = features @ self.regional.weights - self.sampling_bias
+        repeat = self.regional.weights[SEEN]
+        demand = self.audience.demand(keys, features, logits, repeat, self.bound)
         # One newcomer is always expected, which also gives an empty region a ranking.
         return (demand + sigmoids(logits)) / (len(self.audience) + 1)
+
+    def _counts(self, contents: list[Content]) -> list[float]:
+        return [self.library.count(content) for content in contents]
 
 
 PREDICTORS: dict[str, type[Predictor]] = {
@@ -247,8 +256,3 @@ PREDICTORS: dict[str, type[Predictor]] = {
 
 def _source(request: Request) -> tuple[str, str, int]:
     return request.declared, request.content_type, request.size
-
-
-def _loss(logits: Vector) -> float:
-    """Equation 7, summed over a lesson. Only the first sample has y = 1."""
-    return float(np.logaddexp(0, logits).sum() - logits[0])

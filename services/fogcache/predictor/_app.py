@@ -4,13 +4,15 @@ import contextlib
 import logging
 from collections.abc import AsyncIterator, Iterator
 
+import numpy as np
 from fastapi import HTTPException
 
 from fogcache._catalogue import Catalogue, read_catalogue
 from fogcache._ports import listen
 from fogcache._service import Chore, Control, UnavailableError, serving
 from fogcache._settings import PredictorSettings
-from fogcache._wire import Consultation, Learning
+from fogcache._wire import Consultation, Farewell, Learning, Upload, Visit
+from fogcache.policy._device import Briefing
 from fogcache.policy._predictor import PREDICTORS, RepairedPredictor
 from fogcache.policy._questions import Answer
 from fogcache.predictor._engine import Engine
@@ -26,14 +28,34 @@ def _control(settings: PredictorSettings, connection: Connection, engine: Engine
         return None if await connection.answers() else "the region store does not answer"
 
     async def predict(consultation: Consultation) -> Answer:
-        if consultation.policy != settings.policy:
-            raise HTTPException(409, f"the predictor's FOGCACHE_POLICY is {settings.policy}")
+        # A predictor that took architecture II's requests for I's would store users' histories.
+        if (consultation.policy, consultation.architecture) != (
+            settings.policy,
+            settings.architecture,
+        ):
+            raise HTTPException(
+                409, f"the predictor runs {settings.policy} in architecture {settings.architecture}"
+            )
         with _store_needed():
             return await engine.answer(consultation.question, consultation.settle)
 
     async def describe(catalogue: Catalogue) -> None:
         with _store_needed():
             await engine.describe(catalogue.features())
+
+    async def visit(visit: Visit) -> Briefing:
+        with _store_needed():
+            return await engine.visit(visit)
+
+    async def farewell(farewell: Farewell) -> None:
+        with _store_needed():
+            await engine.farewell(farewell)
+
+    async def upload(upload: Upload) -> None:
+        if not engine.predictor.on_devices:
+            raise HTTPException(409, "the predictor's FOGCACHE_ARCHITECTURE is 1")
+        with _store_needed():
+            await engine.upload(upload.user, np.array(upload.model.weights))
 
     async def status(_: None) -> Learning:
         predictor = engine.predictor
@@ -47,6 +69,9 @@ def _control(settings: PredictorSettings, connection: Connection, engine: Engine
     control = Control("fogcache predictor", settings.token.get_secret_value(), unready)
     control.internal("predict", Consultation, predict)
     control.internal("catalogue", Catalogue, describe)
+    control.internal("visit", Visit, visit)
+    control.internal("farewell", Farewell, farewell)
+    control.internal("upload", Upload, upload)
     control.internal("learning", type(None), status)
     return control
 
@@ -66,7 +91,8 @@ async def service(settings: PredictorSettings) -> AsyncIterator[None]:
     connection = region_connection(settings.region_store)
     await connection.open()
     # Under a classic policy nobody asks for predictions, but the catalogue is still kept.
-    predictor = PREDICTORS.get(settings.policy, RepairedPredictor)(settings.tuning())
+    kind = PREDICTORS.get(settings.policy, RepairedPredictor)
+    predictor = kind(settings.tuning(), on_devices=settings.architecture == 2)
     engine = Engine(predictor, settings, connection)
     await engine.restore()
     await engine.describe(catalogue)

@@ -5,12 +5,16 @@ import contextlib
 import time
 from collections.abc import Iterable
 
+from fogcache._costs import count_signalling, learning_cpu
 from fogcache._settings import PredictorSettings
+from fogcache._wire import Farewell, Visit
 from fogcache.policy._audience import Profile, User
-from fogcache.policy._features import Features
+from fogcache.policy._device import Briefing
+from fogcache.policy._features import Features, Vector
 from fogcache.policy._predictor import Predictor
 from fogcache.policy._questions import Answer, Question
 from fogcache.predictor import _metrics
+from fogcache.predictor._briefing import brief
 from fogcache.store._cluster import ClusterStore
 from fogcache.store._connection import Connection
 from fogcache.store._jobs import JobQueue
@@ -26,10 +30,13 @@ class Engine:
     ) -> None:
         self.predictor = predictor
         self.retrainings = 0
+        self._settings = settings
         self._policy = settings.policy
         self._catalogue = CatalogueStore(connection)
         self._cluster = ClusterStore(connection)
-        self._models = ModelStore(connection, settings.policy, settings.user_retention)
+        self._models = ModelStore(
+            connection, settings.policy, settings.user_retention, on_devices=predictor.on_devices
+        )
         self._jobs = JobQueue(connection)
         # Held from reading a profile to using it, so that a user cannot leave, or be given new
         # weights, in between.
@@ -38,6 +45,9 @@ class Engine:
         self._idle = asyncio.Event()
         self._unsaved_contents: set[str] = set()
         self._unsaved_users: set[str] = set()
+        self._erased = False
+        # Whether time is the real one or a lockstep replay's. None until there is a sign of either.
+        self._real_time: bool | None = None
         _metrics.PRESENT_USERS.set_function(lambda: len(predictor.audience))
         _metrics.KNOWN_CONTENTS.set_function(lambda: len(predictor.library))
 
@@ -56,11 +66,12 @@ class Engine:
         keys = {request.key for request in question.requests}
         users = {request.user for request in question.requests}
         async with self._lock:
+            self._real_time = not settle
             profiles = await self._profiles(users)
             catalogue = await self._catalogue.look_up(
                 [each.key for each in question.requests if not self.predictor.described(each)]
             )
-            with _metrics.DURATION.time():
+            with _metrics.DURATION.time(), learning_cpu("predictor"):
                 outcome = self.predictor.answer(question, profiles, catalogue)
             _metrics.LOSS.inc(outcome.loss)
             _metrics.SAMPLES.inc(outcome.samples)
@@ -70,12 +81,42 @@ class Engine:
             await self._save_histories(outcome.departed)
             if outcome.jobs:
                 self._idle.clear()
-                await self._jobs.submit(self._policy, outcome.jobs)
+                await self._models.enrol(outcome.jobs)
+                count_signalling("learner", await self._jobs.submit(self._policy, outcome.jobs))
                 _metrics.JOBS.inc(len(outcome.jobs))
         if settle and self._queued_at:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._idle.wait(), _SETTLE_PATIENCE)
         return outcome.answer
+
+    async def visit(self, visit: Visit) -> Briefing:
+        async with self._lock:
+            self._real_time = self._real_time is not False
+            now = time.time() if self._real_time else self.predictor.now
+            user = self.predictor.sight(visit.user, now, await self._profiles([visit.user]))
+            return brief(self.predictor, user, visit.recent, self._settings)
+
+    async def farewell(self, farewell: Farewell) -> None:
+        async with self._lock:
+            name = farewell.user
+            if user := self.predictor.audience.get(name):
+                self.predictor.audience.leave(user)
+            if not farewell.erase:
+                await self._save_histories([user] if user else [])
+                return
+            self._unsaved_users.discard(name)
+            self.predictor.training.discard(name)
+            self._queued_at.pop(name, None)
+            await self._jobs.withdraw(name)
+            await self._models.erase(name)
+            self._erased = True
+
+    async def upload(self, name: str, weights: Vector) -> None:
+        async with self._lock:
+            await self._models.save_upload(name, weights)
+            self.predictor.trained(name, weights)
+            self.retrainings += 1
+            _metrics.UPLOADS.inc()
 
     async def describe(self, catalogue: dict[str, Features]) -> None:
         async with self._lock:
@@ -89,8 +130,9 @@ class Engine:
         results = await self._jobs.results(self._policy)
         async with self._lock:
             for name, weights in results:
-                self.predictor.trained(name, weights)
-                self._queued_at.pop(name, None)
+                count_signalling("learner", weights.nbytes)
+                if self._queued_at.pop(name, None):
+                    self.predictor.trained(name, weights)
             self.retrainings += len(results)
             # A job that was lost with the store must not block its user's next one for ever.
             overdue = time.monotonic() - _JOB_PATIENCE
@@ -102,21 +144,23 @@ class Engine:
 
     async def monitor(self) -> None:
         """Take in the users whom the F-APs have seen, even if they asked for nothing cacheable."""
-        sightings = await self._cluster.rosters()
         async with self._lock:
-            # Sightings never move the clock, and count only while they alone would keep a user
-            # present. That leaves a lockstep replay, whose events say it all, undisturbed.
             predictor, audience = self.predictor, self.predictor.audience
-            news = {
-                name: seen
-                for name, (seen, _) in sorted(sightings.items(), key=lambda item: item[1])
-                if 0 < predictor.now - seen < predictor.tuning.presence
-                and not ((user := audience.get(name)) and user.last_time >= seen)
-            }
-            profiles = await self._profiles(news)
-            for name, seen in news.items():
-                predictor.sight(name, seen, profiles)
-            await self._save_histories(predictor.dismiss())
+            sightings = await self._cluster.rosters()
+            if sightings and self._real_time is None:
+                self._real_time = True
+            if self._real_time:  # a lockstep replay's events say all there is to say
+                predictor.now = max(predictor.now, time.time())
+                news = {
+                    name: seen
+                    for name, (seen, _) in sightings.items()
+                    if predictor.now - seen < predictor.presence
+                    and not ((user := audience.get(name)) and user.last_time >= seen)
+                }
+                profiles = await self._profiles(news)
+                for name, seen in news.items():
+                    predictor.sight(name, seen, profiles)
+                await self._save_histories(predictor.dismiss())
         _metrics.BACKLOG.set(await self._jobs.backlog())
 
     async def checkpoint(self) -> None:
@@ -130,6 +174,9 @@ class Engine:
         for names in _steps(self._unsaved_users, 50):
             async with self._lock:
                 await self._save_histories([user for name in names if (user := audience.get(name))])
+        if self._erased:
+            async with self._lock:
+                self._erased = not await self._models.compact()
 
     async def _profiles(self, names: Iterable[str]) -> dict[str, Profile]:
         absent = [name for name in names if not self.predictor.audience.get(name)]

@@ -8,6 +8,7 @@ BACKLOG = Gauge("fogcache_predictor_queued_jobs", "Training jobs that no learner
 LOSS = Counter("fogcache_predictor_loss_total", "Logistic loss, summed over all samples.")
 SAMPLES = Counter("fogcache_predictor_samples_total", "Samples that the loss is summed over.")
 JOBS = Counter("fogcache_predictor_jobs_total", "Training jobs queued at the loss threshold.")
+UPLOADS = Counter("fogcache_predictor_uploads_total", "Models taken from devices.")
 DURATION = Histogram(
     "fogcache_predictor_duration_seconds",
     "Time to learn from and score one batch of requests.",

@@ -1,6 +1,5 @@
 """The region store's record of who is there: F-APs, the head's lease, and each F-AP's users."""
 
-import json
 from dataclasses import dataclass
 
 from fogcache._wire import Member, from_json, to_json
@@ -73,14 +72,22 @@ class ClusterStore:
 
     async def share_roster(self, fap: str, users: dict[str, float], cycle: float) -> None:
         """Publish when each user was last seen at an F-AP in the cycle that has just ended."""
-        await self._redis.set(_ROSTER + fap, json.dumps(users), px=int(cycle * 3000) + 1000)
+        pipeline = self._redis.pipeline(transaction=True)
+        pipeline.unlink(_ROSTER + fap)
+        if users:
+            pipeline.zadd(_ROSTER + fap, users)
+            pipeline.pexpire(_ROSTER + fap, int(cycle * 3000) + 1000)
+        await pipeline.execute()
+
+    async def strike_off(self, fap: str, user: str) -> None:
+        await self._redis.zrem(_ROSTER + fap, user)
 
     async def rosters(self) -> dict[str, tuple[float, str]]:
         """When and where each user was last seen. One who has moved counts at the newer F-AP."""
         faps = sorted(name.decode() for name in await self._redis.hkeys(_MEMBERS))
-        rosters = await self._redis.mget([_ROSTER + fap for fap in faps]) if faps else []
         users: dict[str, tuple[float, str]] = {}
-        for fap, roster in zip(faps, rosters, strict=True):
-            for user, time in json.loads(roster or "{}").items():
+        for fap in faps:
+            for name, time in await self._redis.zrange(_ROSTER + fap, 0, -1, withscores=True):
+                user = name.decode()
                 users[user] = max((time, fap), users.get(user, (time, fap)))
         return users

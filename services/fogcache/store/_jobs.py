@@ -20,6 +20,14 @@ _BLOCK_MS = 1000
 _ABANDONED_MS = 5000
 _IDLE_CONSUMER_MS = 3_600_000
 
+# A job that is no longer in the stream was withdrawn, and must leave no result behind.
+_FINISH = """
+redis.call('XACK', KEYS[1], ARGV[1], ARGV[2])
+if redis.call('XDEL', KEYS[1], ARGV[2]) == 1 and #ARGV > 3 then
+    redis.call('XADD', KEYS[2], 'MAXLEN', '~', ARGV[3], '*', unpack(ARGV, 4))
+end
+"""
+
 
 @dataclass(frozen=True, slots=True)
 class Job:
@@ -48,14 +56,30 @@ class Job:
 class JobQueue:
     def __init__(self, connection: Connection) -> None:
         self._redis = connection.redis
+        self._finish = self._redis.register_script(_FINISH)
 
-    async def submit(self, policy: str, jobs: Mapping[str, Samples]) -> None:
+    async def submit(self, policy: str, jobs: Mapping[str, Samples]) -> int:
+        """Return the bytes of samples queued."""
+        size = 0
         pipeline = self._redis.pipeline(transaction=False)
         for user, samples in jobs.items():
             rows = np.column_stack([samples.features, samples.offsets, samples.labels])
-            fields = {"policy": policy, "user": user, "samples": zlib.compress(pack(rows), 1)}
-            pipeline.xadd(_JOBS, fields, maxlen=_MAX_LENGTH)
+            packed = zlib.compress(pack(rows), 1)
+            size += len(packed)
+            pipeline.xadd(
+                _JOBS, {"policy": policy, "user": user, "samples": packed}, maxlen=_MAX_LENGTH
+            )
         await pipeline.execute()
+        return size
+
+    async def withdraw(self, user: str) -> None:
+        """Delete a user's jobs and results."""
+        for stream in (_JOBS, _RESULTS):
+            start = b"-"
+            while entries := await self._redis.xrange(stream, start, count=500):
+                start = b"(" + entries[-1][0]
+                if ids := [id_ for id_, fields in entries if fields.get(b"user") == user.encode()]:
+                    await self._redis.xdel(stream, *ids)
 
     async def backlog(self) -> int:
         return int(await self._redis.xlen(_JOBS))
@@ -91,13 +115,10 @@ class JobQueue:
 
     async def finish(self, job: Job, weights: Vector | None) -> None:
         """Publish the weights, if there are any, and release the samples (the paper's E and F)."""
-        pipeline = self._redis.pipeline(transaction=True)
+        arguments: list[str | int | bytes] = [_GROUP, job.id, _MAX_LENGTH]
         if weights is not None:
-            fields = {"policy": job.policy, "user": job.user, "weights": pack(weights)}
-            pipeline.xadd(_RESULTS, fields, maxlen=_MAX_LENGTH)
-        pipeline.xack(_JOBS, _GROUP, job.id)
-        pipeline.xdel(_JOBS, job.id)
-        await pipeline.execute()
+            arguments += ["policy", job.policy, "user", job.user, "weights", pack(weights)]
+        await self._finish([_JOBS, _RESULTS], arguments)
 
     async def results(self, policy: str) -> list[tuple[str, Vector]]:
         """Wait up to a second for users' new weights. Reading takes them off the stream."""

@@ -3,19 +3,23 @@
 import json
 from collections.abc import AsyncIterator, Collection, Iterable, Mapping, Sequence
 
+from redis import ResponseError
+
 from fogcache.policy._audience import Profile, User
-from fogcache.policy._features import Features
+from fogcache.policy._features import Features, Vector
 from fogcache.policy._ftrl import Ftrl
 from fogcache.policy._library import Content
 from fogcache.policy._regional import RegionalModel
+from fogcache.policy._registry import POLICIES
 from fogcache.store._arrays import pack, unpack
 from fogcache.store._connection import Connection
 
 _CATALOGUE = "fog:catalogue"
 
-# A job that is delivered twice, or that raced another, finds that the model has moved on.
+# A job that is delivered twice, or that raced another, finds that the model has moved on. One
+# whose user was erased meanwhile finds no `job` field at all.
 _COMMIT = """
-if (redis.call('HGET', KEYS[1], 'job') or '') ~= ARGV[1] then return 0 end
+if redis.call('HGET', KEYS[1], 'job') ~= ARGV[1] then return 0 end
 redis.call('HSET', KEYS[1], 'job', ARGV[2], 'z', ARGV[3], 'q', ARGV[4], 'weights', ARGV[5])
 redis.call('EXPIRE', KEYS[1], ARGV[6])
 return 1
@@ -44,9 +48,15 @@ class CatalogueStore:
 
 
 class ModelStore:
-    """What one policy has learned. Weights mean something else to each, so none are shared."""
+    """What one policy has learned. Weights mean something else to each, so none are shared.
 
-    def __init__(self, connection: Connection, policy: str, retention: float) -> None:
+    For users who learn `on_devices`, it keeps the uploaded weights and never a history.
+    """
+
+    def __init__(
+        self, connection: Connection, policy: str, retention: float, *, on_devices: bool = False
+    ) -> None:
+        self._on_devices = on_devices
         self._redis = connection.redis
         self._commit = self._redis.register_script(_COMMIT)
         self._retention = int(retention)
@@ -57,24 +67,55 @@ class ModelStore:
     async def profiles(self, names: Collection[str]) -> dict[str, Profile]:
         pipeline = self._redis.pipeline(transaction=False)
         for name in names:
-            pipeline.hmget(self._user + name, "weights", "history")
-        return {
-            name: Profile(unpack(weights) if weights else None, json.loads(history or "[]"))
-            for name, (weights, history) in zip(names, await pipeline.execute(), strict=True)
-        }
+            pipeline.hmget(self._user + name, "uploaded", "weights", "history")
+        profiles = {}
+        for name, (uploaded, weights, history) in zip(names, await pipeline.execute(), strict=True):
+            if self._on_devices:
+                weights, history = uploaded, None
+            profiles[name] = Profile(weights and unpack(weights), json.loads(history or "[]"))
+        return profiles
+
+    async def save_upload(self, name: str, weights: Vector) -> None:
+        pipeline = self._redis.pipeline(transaction=True)
+        pipeline.hset(self._user + name, "uploaded", pack(weights))
+        pipeline.expire(self._user + name, self._retention)
+        await pipeline.execute()
+
+    async def enrol(self, names: Iterable[str]) -> None:
+        """Allow learners to write these users' models."""
+        pipeline = self._redis.pipeline(transaction=False)
+        for name in names:
+            pipeline.hsetnx(self._user + name, "job", "")
+            pipeline.expire(self._user + name, self._retention)
+        await pipeline.execute()
+
+    async def erase(self, name: str) -> None:
+        """Under every policy, since the region may have run another."""
+        for policy in POLICIES:
+            await self._redis.delete(f"fog:{policy}:user:{name}")
+
+    async def compact(self) -> bool:
+        """Rewrite the append-only file, which still has what was erased. False means try later."""
+        try:
+            await self._redis.bgrewriteaof()
+        except ResponseError as error:  # or else it is a managed server, which has its own schedule
+            return "in progress" not in str(error)
+        return True
 
     async def save_histories(self, users: Iterable[User]) -> None:
         pipeline = self._redis.pipeline(transaction=False)
         for user in users:
-            if user.history:
+            if user.history and not self._on_devices:
                 pipeline.hset(self._user + user.name, "history", json.dumps(list(user.history)))
                 pipeline.expire(self._user + user.name, self._retention)
         await pipeline.execute()
 
-    async def learner_state(self, name: str) -> tuple[Ftrl, str]:
-        """A user's model, and the last job that it was trained on."""
+    async def learner_state(self, name: str) -> tuple[Ftrl, str] | None:
+        """An enrolled user's model, and the last job that it was trained on."""
         z, q, job = await self._redis.hmget(self._user + name, "z", "q", "job")
-        return (Ftrl(unpack(z), unpack(q)), job.decode()) if job else (Ftrl(), "")
+        if job is None:
+            return None
+        return (Ftrl(unpack(z), unpack(q)) if job else Ftrl()), job.decode()
 
     async def commit(self, name: str, model: Ftrl, previous_job: str, job: str) -> bool:
         arrays = [pack(array) for array in (model.z, model.q, model.weights())]

@@ -1,0 +1,1 @@
+"""Studies that redraw the papers' figures as plots and CSV."""
