@@ -11,7 +11,7 @@ demo: install ## A local region, a replay and a comparison; TRACE=path replays y
 install: $(VENV)/installed ## Make the virtual environment, with both commands in .venv/bin
 
 test: lint ## Lint, then the tests that need only Python
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

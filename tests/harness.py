@@ -4,6 +4,7 @@ import json
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -76,8 +77,8 @@ def metrics(url):
     }
 
 
-def dump(url):
-    """All that a Redis holds, keys and values, as bytes."""
+def dump(url, only=None):
+    """All that a Redis holds, or one key's part of it, as bytes."""
     store = redis.from_url(url)
     readers = {
         b"string": store.get,
@@ -86,13 +87,14 @@ def dump(url):
         b"zset": lambda key: store.zrange(key, 0, -1),
         b"none": lambda key: None,
     }
-    return repr({key: readers[store.type(key)](key) for key in store.scan_iter()}).encode()
+    keys = [only] if only else store.scan_iter()
+    return repr({key: readers[store.type(key)](key) for key in keys}).encode()
 
 
 class Site:
     """An origin that serves what a test gives it, and remembers what it was asked."""
 
-    def __init__(self):
+    def __init__(self, tls=None):
         self.handlers = {}
         self.requests = defaultdict(list)
         site = self
@@ -107,7 +109,7 @@ class Site:
                 self.close_connection = True
                 site.handlers.get(self.path, lambda request: request.reply(b"", 404))(self)
 
-            do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = handle_any
+            do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_OPTIONS = handle_any
 
             def read_body(self):
                 if self.headers.get("transfer-encoding") != "chunked":
@@ -119,8 +121,9 @@ class Site:
                 return body
 
             def start(self, status, headers):
-                self.send_response(status)
-                for name, value in {**headers, "Connection": "close"}.items():
+                self.send_response_only(status)
+                lines = headers.items() if isinstance(headers, dict) else headers
+                for name, value in [*lines, ("Connection", "close")]:
                     self.send_header(name, str(value))
                 self.end_headers()
 
@@ -133,13 +136,15 @@ class Site:
                 pass
 
         class Server(ThreadingHTTPServer):
-            request_queue_size = 128
+            request_queue_size = 512
 
             def handle_error(self, *_):
                 pass
 
         self._server = Server(("127.0.0.1", 0), Handler)
-        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        if tls:
+            self._server.socket = tls.wrap_socket(self._server.socket, server_side=True)
+        self.url = f"http{'s' * bool(tls)}://127.0.0.1:{self._server.server_port}"
 
     def __enter__(self):
         threading.Thread(target=self._server.serve_forever, daemon=True).start()
@@ -226,6 +231,15 @@ class Region:
             keys = store.scan_iter("fog:piece:*")
             found.append({key: sum(map(len, store.hvals(key))) for key in keys})
         return found
+
+    def total(self, *name):
+        """A metric, summed over the F-APs."""
+        return sum(metrics(fap["control_url"]).get(name, 0) for fap in self.faps)
+
+    def connect(self, request, fap=0):
+        client = socket.create_connection(("127.0.0.1", httpx.URL(self.faps[fap]["url"]).port), 20)
+        client.sendall(request)
+        return client
 
     def logs(self):
         return "".join(path.read_text() for path in (self.data / "logs").iterdir())

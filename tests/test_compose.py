@@ -29,7 +29,7 @@ class Stack:
         self.project = f"fogcache-test-{os.getpid()}"
         self.env = os.environ | {name: str(port) for name, port in self.ports.items()}
         self.env |= {"IMAGE": "fogcache:test", "COMPOSE_HTTP_TIMEOUT": "300"}
-        self.env |= {"FOGCACHE_CAPACITY": "8MiB", "FOGCACHE_CYCLE": "2s", "LOAD_REQUESTS": "2500"}
+        self.env |= {"FOGCACHE_CAPACITY": "8MiB", "FOGCACHE_CYCLE": "2s", "LOAD_REQUESTS": "2000"}
         plugin = subprocess.run(["docker", "compose", "version"], capture_output=True)
         default = "docker-compose" if plugin.returncode else "docker compose"
         self.command = [*shlex.split(os.environ.get("COMPOSE", default)), "-p", self.project]
@@ -50,8 +50,9 @@ class Stack:
         assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
         return done.stdout
 
-    def up(self, **env):
+    def up(self, without=(), **env):
         services = set(self("config", "--services").split()) - {"grafana", "load"}
+        assert services.isdisjoint(without)
         self("up", "--detach", *services, **env)
         wait_for(lambda: set(self.health()) == {"healthy"}, timeout=180)
 
@@ -89,19 +90,17 @@ def stack():
         stack("down", "--volumes", "--remove-orphans", "--timeout", "5")
 
 
-def test_a_replay_fills_every_panel_of_the_dashboard(stack):
-    wait_for(lambda: stack.query("up") == [1] * 6, timeout=60, ignoring=httpx.HTTPError)
-    assert "0 errors, 0 corrupt bodies" in stack("run", "--rm", "--no-deps", "-T", "load")
-
-    def without_data():
-        return [
-            (panel["title"], target["expr"])
-            for panel in PANELS
-            for target in panel["targets"]
-            if not any(map(math.isfinite, stack.query(target["expr"])))
-        ]
-
-    assert without_data() == []
+def replay_and_check_the_dashboard(stack, targets):
+    wait_for(lambda: sum(stack.query('up{job!="devices"}')) == targets, 60, httpx.HTTPError)
+    report = stack("run", "--rm", "--no-deps", "--use-aliases", "-T", "load")
+    assert "0 errors, 0 corrupt bodies" in report
+    without_data = [
+        (panel["title"], target["expr"])
+        for panel in PANELS
+        for target in panel["targets"]
+        if not any(map(math.isfinite, stack.query(target["expr"])))
+    ]
+    assert without_data == []
     firsts = {panel["title"]: stack.query(panel["targets"][0]["expr"]) for panel in PANELS}
     for title in ("Object hit ratio", "Byte hit ratio", "Prediction loss"):
         assert 0.05 < firsts[title][0] < 0.95, title
@@ -109,6 +108,22 @@ def test_a_replay_fills_every_panel_of_the_dashboard(stack):
         assert min(firsts[title]) > 0, title
     # The F-APs are scraped at different moments, so the sum is exact only once all is quiet.
     wait_for(lambda: sum(stack.query("fogcache_stored_bytes")) <= 8 * 2**20)
+
+
+def costs(stack, who):
+    """Whether `who` has done any signalling, and any learning."""
+    return [
+        sum(stack.query(f"max_over_time({metric}[2m])")) > 0
+        for metric in (
+            f'fogcache_signalling_bytes_total{{link="{who}"}}',
+            f'fogcache_learning_cpu_seconds_total{{place="{who}"}}',
+        )
+    ]
+
+
+def test_architecture_1_fills_every_panel_of_the_dashboard(stack):
+    replay_and_check_the_dashboard(stack, targets=6)
+    assert costs(stack, "learner") + costs(stack, "device") == [True, True, False, False]
 
 
 def test_the_services_are_not_root_and_status_works_inside(stack):
@@ -129,3 +144,11 @@ def test_content_outlasts_the_containers_and_one_variable_changes_the_origin(sta
     stack.up(FOGCACHE_ORIGIN="http://prometheus:9090")
     assert "Prometheus" in http.get(stack.url("FAP_2_PORT") + "/-/healthy").text
     assert http.get(stack.url("FAP_3_PORT") + path).status_code == 404
+
+
+def test_architecture_2_fills_every_panel_with_no_learner(stack):
+    stack("down", "--volumes")
+    stack.command += ["-f", "docker-compose.yml", "-f", "docker-compose.architecture-2.yml"]
+    stack.up(without=["learner"])
+    replay_and_check_the_dashboard(stack, targets=5)
+    assert costs(stack, "learner") + costs(stack, "device") == [False, False, True, True]

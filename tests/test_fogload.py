@@ -50,7 +50,7 @@ def test_lockstep_equals_the_simulator_on_movielens(movielens, policy):
 
 def test_lockstep_equals_the_simulator_in_bytes_as_users_come_and_go(synthetic):
     env = {
-        "FOGCACHE_PRESENCE_REQUESTS": "30",
+        "FOGCACHE_PRESENCE": "1d",
         "FOGCACHE_CYCLE": "0.2",
         "FOGCACHE_MIN_SAMPLES": "10",
     }

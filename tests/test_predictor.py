@@ -7,7 +7,8 @@ import pytest
 from fogcache.policy._audience import MAX_HISTORY, Audience, Profile
 from fogcache.policy._features import DIMENSION, SEEN, parse_features, url_features, vectorise
 from fogcache.policy._ftrl import Ftrl
-from fogcache.policy._monitor import MAX_SAMPLES, Lesson, LossMonitor
+from fogcache.policy._lessons import Lesson
+from fogcache.policy._monitor import MAX_SAMPLES, LossMonitor
 from fogcache.policy._predictor import PrintedPredictor, RepairedPredictor, Tuning
 from fogcache.policy._questions import Question, Request
 
@@ -86,13 +87,38 @@ def test_whether_users_ask_twice_is_learned_from_the_traffic(repeats, sign):
     assert sign * predictor.regional.weights[SEEN] > 1.5
 
 
-def test_a_user_leaves_only_when_silent_in_both_time_and_requests():
-    predictor = RepairedPredictor(Tuning(presence=100, presence_requests=3))
+def test_a_silent_user_leaves_after_the_time_that_is_set():
+    predictor = RepairedPredictor(Tuning(presence=100))
     ask(predictor, "early", "/a", time=0)
-    assert not any(ask(predictor, "u", "/b", time=50).departed for _ in range(5))
+    assert not ask(predictor, "u", "/b", time=100).departed
     [user] = ask(predictor, "u", "/b", time=101).departed
     assert (user.name, list(user.history)) == ("early", ["/a"])
-    assert not ask(predictor, "late", "/c", time=10_000).departed
+
+
+@pytest.mark.parametrize(("gap", "presence"), [(0.01, 1800), (3600, 4999 * 3600)])
+def test_unless_it_is_set_presence_suits_the_traffic(gap, presence):
+    predictor = PrintedPredictor(Tuning())
+    requests = [Request(number * gap, "u", "/a", 1) for number in range(6000)]
+    predictor.answer(Question(requests, [], 0), {}, {})
+    assert predictor.presence == presence
+
+
+def test_one_device_counts_for_a_bounded_number_of_users():
+    def demand(weight):
+        predictor = RepairedPredictor(Tuning())
+        ask(predictor, "asker", "/a", declared="x")
+        predictor.sight("device", 0, {"device": Profile(np.full(DIMENSION, weight))})
+        return predictor.popularity(["/a"])["/a"] * 3  # the asker, the device and a newcomer
+
+    ordinary = demand(0) / 3
+    assert 5 * ordinary < demand(100) - 2 * ordinary <= math.e**2 * ordinary
+
+
+def test_folded_hits_raise_the_count():
+    predictor = RepairedPredictor(Tuning())
+    ask(predictor, "u", "/a")
+    predictor.answer(Question([], [], 0, {"/a": 99, "/unknown": 5}), {}, {})
+    assert predictor.library.count(predictor.library.get("/a")) == pytest.approx(100, abs=0.1)
 
 
 def test_memory_is_bounded_under_a_flood_of_names():

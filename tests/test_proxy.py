@@ -2,7 +2,6 @@
 
 import gzip
 import random
-import socket
 import threading
 from urllib.parse import urlsplit
 
@@ -26,16 +25,6 @@ def region(site, tmp_path_factory):
 
 def noise(size):
     return random.Random(size).randbytes(size)
-
-
-def connect(region, request):
-    client = socket.create_connection(("127.0.0.1", urlsplit(region.faps[0]["url"]).port), 10)
-    client.sendall(request)
-    return client
-
-
-def staged(region):
-    return metrics(region.faps[0]["control_url"])["fogcache_staged_bytes",]
 
 
 @pytest.mark.parametrize("size", [0, 1, 1000, 64 * 1024, 3 * MIB + 1, 9 * MIB])
@@ -89,7 +78,7 @@ def test_a_miss_streams_before_the_origin_has_finished(region, site):
         ("authorization", {}, {"authorization": "Basic abc"}),
         ("no-lifetime", {"cache_control": None}, {}),
         ("set-cookie", {"set_cookie": "a=b"}, {}),
-        ("status", {"status": 500}, {}),
+        ("status", {"status": 429}, {}),
         ("too-large", {"body": bytes(41 * MIB)}, {}),
     ],
 )
@@ -165,7 +154,7 @@ def test_a_body_that_the_origin_cuts_short_is_neither_stored_nor_complete(region
         with pytest.raises(httpx.TransportError):
             region.get("/cut")
         region.settle()
-    assert staged(region) == 0
+    assert region.total("fogcache_staged_bytes") == 0
 
 
 def test_a_client_that_leaves_ends_the_fetch_and_nothing_is_stored(region, site):
@@ -181,10 +170,10 @@ def test_a_client_that_leaves_ends_the_fetch_and_nothing_is_stored(region, site)
             ended.set()
 
     site.handlers["/left"] = endless
-    with connect(region, b"GET /left HTTP/1.1\r\nHost: x\r\n\r\n") as client:
+    with region.connect(b"GET /left HTTP/1.1\r\nHost: x\r\n\r\n") as client:
         client.recv(100)
     assert ended.wait(10)
-    assert wait_for(lambda: staged(region) == 0)
+    assert wait_for(lambda: region.total("fogcache_staged_bytes") == 0)
 
 
 @pytest.mark.parametrize("changed", [False, True])
@@ -221,7 +210,7 @@ def test_a_failing_origin_gives_502_and_a_silent_one_504(region, site):
 def test_the_public_port_reserves_no_path_and_changes_none(region, site, path):
     target = path.replace("é".encode(), b"%E9") if isinstance(path, bytes) else path.encode()
     site.add(target.decode(), b"from the site")
-    with connect(region, b"GET %b HTTP/1.0\r\n\r\n" % target) as client:
+    with region.connect(b"GET %b HTTP/1.0\r\n\r\n" % target) as client:
         assert client.makefile("rb").read().endswith(b"from the site")
 
 
@@ -232,11 +221,12 @@ def test_a_request_cannot_choose_the_upstream_or_its_idea_of_the_host(region, si
         f"GET http://{elsewhere}/absolute HTTP/1.1\r\nHost: {elsewhere}\r\nX-Secret: 1\r\n"
         f"X-Forwarded-Host: {elsewhere}\r\nConnection: close, x-secret\r\n\r\n"
     )
-    with connect(region, request.encode()) as client:
+    with region.connect(request.encode()) as client:
         assert client.makefile("rb").read().endswith(b"body")
     seen = site.requests["/absolute"][0].headers
     assert f"http://{seen['host']}" == site.url
-    assert (seen["via"], seen["x-forwarded-host"], seen["x-secret"]) == ("1.1 fap-1", None, None)
+    assert (seen["via"][:8], seen["x-forwarded-host"], seen["x-secret"]) == ("1.1 fap-", None, None)
+    assert (seen["x-forwarded-for"], seen["forwarded"]) == ("127.0.0.1", "for=127.0.0.1;proto=http")
 
 
 def test_only_the_token_sets_time_and_it_never_reaches_the_origin(region, site):

@@ -25,6 +25,7 @@ A, B = (Member(name, "http://x", "http://y") for name in "ab")
 async def connection(redis_url):
     async with aclosing(region_connection(redis_url)) as opened:
         await opened.open()
+        await ModelStore(opened, "preference", 100).enrol(["u"])
         yield opened
 
 
@@ -107,6 +108,31 @@ async def test_a_dead_learners_job_is_claimed_and_applied_once(connection, monke
     await Learner(connection, 100).reclaim()
     [(_, weights)] = await queue.results("preference")
     np.testing.assert_array_equal(weights, trained(1))
+
+
+async def test_a_job_in_hand_leaves_nothing_of_an_erased_user(connection):
+    queue = JobQueue(connection)
+    await queue.create_group()
+    await queue.submit("preference", {"u": SAMPLES})
+    [job] = await queue.take("learner")
+    await queue.withdraw("u")
+    await ModelStore(connection, "jiang", 100).erase("u")
+    await Learner(connection, 100)._run(job)
+    assert await connection.redis.keys("*user*") == []
+    assert await connection.redis.xlen("fog:{jobs}:results") == await queue.backlog() == 0
+
+
+async def test_cancelled_reads_leave_later_ones_their_own_replies(redis_url):
+    async with aclosing(PieceStore(redis_url)) as store:
+        for number in range(10):
+            await store.write(str(number), 0, b"%d" % number)
+        for round_ in range(200):  # more than the pool has connections
+            reads = [asyncio.create_task(store.read(Span(str(n), 0, 0, 1))) for n in range(10)]
+            for _ in range(round_ % 4):
+                await asyncio.sleep(0)
+            for read in reads[::2]:
+                read.cancel()
+            assert await asyncio.gather(*reads[1::2]) == [b"1", b"3", b"5", b"7", b"9"]
 
 
 async def test_a_damaged_job_does_not_hold_up_the_next(connection):

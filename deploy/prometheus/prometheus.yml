@@ -25,3 +25,11 @@ scrape_configs:
   - job_name: origin
     static_configs:
       - targets: ["origin:8000"]
+
+  # The UE agents that the load service drives, while it runs.
+  - job_name: devices
+    dns_sd_configs:
+      - names: [load]
+        type: A
+        port: 9200
+        refresh_interval: 5s

@@ -17,7 +17,7 @@ from fogcache._errors import InputError
 from fogcache._ports import listen
 from fogcache._service import serving
 from fogcache._units import parse_size
-from fogcache.rules._headers import Headers, decode, encode
+from fogcache.rules._headers import Headers, combine, decode, encode
 from fogcache.rules._selection import select
 from fogload import _bodies
 
@@ -86,12 +86,16 @@ class Origin:
             ("etag", _bodies.etag(url, size)),
             ("accept-ranges", "bytes"),
         ]
-        selection = select(scope["method"], decode(scope["headers"]), headers, size)
-        await _start(send, selection.status, headers + selection.framing(size))
-        stop = selection.start if scope["method"] == "HEAD" else selection.stop
+        fields = combine(decode(scope["headers"]))
+        if "," in fields.get("range", ""):  # several ranges get the whole object
+            del fields["range"]
+        headers.append(("date", formatdate(usegmt=True)))
+        selection = select(scope["method"], fields, 200, headers, dict(headers), size, 0.0, "")
+        await _start(send, selection.status, selection.headers)
+        start, stop = selection.parts[0] if selection.parts else (0, 0)
         departure = asyncio.create_task(_wait_for_departure(receive))
         try:
-            for index, block in enumerate(_bodies.blocks(url, selection.start, stop)):
+            for index, block in enumerate(_bodies.blocks(url, start, stop)):
                 if index or self._bandwidth:
                     await asyncio.sleep(self._reserve_link(len(block)))
                 if departure.done():
@@ -126,8 +130,7 @@ async def _wait_for_departure(receive: Receive) -> None:
 
 
 async def _start(send: Send, status: int, headers: Headers) -> None:
-    fields = encode([("date", formatdate(usegmt=True)), *headers])
-    await send({"type": "http.response.start", "status": status, "headers": fields})
+    await send({"type": "http.response.start", "status": status, "headers": encode(headers)})
 
 
 async def _reply(

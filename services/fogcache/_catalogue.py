@@ -2,33 +2,29 @@
 
 from pathlib import Path
 from typing import Annotated
-from urllib.parse import quote
 
 from pydantic import Field, RootModel, ValidationError
 
 from fogcache._errors import InputError
 from fogcache._tables import Table, read_text
 from fogcache.policy._features import MAX_FEATURES, MAX_NAME, Features, parse_features
+from fogcache.rules._routing import as_sent
 
-_Url = Annotated[str, Field(pattern=r"^/")]
+_Url = Annotated[str, Field(pattern=r"^[a-z0-9._-]*/")]
 _Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
 _Names = Annotated[list[_Name], Field(max_length=MAX_FEATURES)]
 _Values = Annotated[
     dict[_Name, Annotated[float, Field(ge=0, le=1)]], Field(max_length=MAX_FEATURES)
 ]
 _COLUMNS = {"url": ("url", "path", "key"), "features": ("features", "genres", "tags")}
-_PRINTABLE = "".join(map(chr, range(0x21, 0x7F)))
 
 
 class Catalogue(RootModel[dict[_Url, _Names | _Values]]):
     """By path and query: a list of feature names, or names with values from 0 to 1."""
 
     def features(self) -> dict[str, Features]:
-        """By cache key, which is the URL as a client sends it: /café becomes /caf%C3%A9."""
         return {
-            quote(url, safe=_PRINTABLE): (
-                dict.fromkeys(given, 1.0) if isinstance(given, list) else given
-            )
+            as_sent(url): (dict.fromkeys(given, 1.0) if isinstance(given, list) else given)
             for url, given in self.root.items()
         }
 

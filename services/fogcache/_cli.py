@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from fogcache._command import Architecture, interruptible, new_app, option, run
-from fogcache._errors import FogError
+from fogcache._errors import FogError, InputError
 from fogcache._units import Capacity
 
 app = new_app("fogcache", "An HTTP edge cache for a region of cooperating nodes.")
@@ -38,8 +38,8 @@ class _Role(StrEnum):
 @app.command()
 def up(
     origin: Annotated[
-        str, typer.Option(metavar="URL", envvar="FOGCACHE_ORIGIN", help="The site to cache.")
-    ],
+        str | None, typer.Option(metavar="URL", help="The site to cache; or set FOGCACHE_ORIGINS.")
+    ] = None,
     faps: Annotated[int, typer.Option(min=1, max=64, help="How many F-APs to run.")] = 3,
     capacity: Annotated[
         Capacity | None,
@@ -63,7 +63,7 @@ def up(
     settings = {name: str(value) for name, value in flags.items() if value is not None}
     try:
         with interruptible(), LocalRegion(data, faps, port, settings) as region:
-            print(f"Serving {origin} at {', '.join(region.urls)}", flush=True)
+            print(f"Serving {origin or 'the origins'} at {', '.join(region.urls)}", flush=True)
             print(f"The token and the control ports are in {data / REGION_FILE}", flush=True)
             while True:
                 time.sleep(0.2)
@@ -104,6 +104,30 @@ def status(
         print_status(found)
     if causes := problems(found):
         raise FogError("; ".join(causes))
+
+
+@app.command()
+def purge(
+    urls: Annotated[
+        list[str] | None, typer.Argument(metavar="[URL]...", help="Paths or full URLs.")
+    ] = None,
+    url: Annotated[list[str] | None, typer.Option(help="The same as an argument.")] = None,
+    prefix: Annotated[list[str] | None, typer.Option(help="All URLs that start so.")] = None,
+    tag: Annotated[list[str] | None, typer.Option(help="A Surrogate-Key or Cache-Tag.")] = None,
+    region: _Region = str(_DATA),
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Remove objects from the whole region. Exits with 1 if an F-AP was not reached."""
+    from fogcache._remote import Remote
+
+    what = {"urls": (urls or []) + (url or []), "prefixes": prefix or [], "tags": tag or []}
+    if not any(what.values()):
+        raise InputError("give a URL, --prefix or --tag; `--prefix /` purges everything")
+    reply = Remote.locate(region).call("POST", "/purge", what)
+    purged = reply.json()
+    print(reply.text if as_json else f"Purged {purged['objects']:,} objects.")
+    if purged["unreached"]:
+        raise FogError(f"not reached: {', '.join(purged['unreached'])}")
 
 
 @app.command()

@@ -76,6 +76,8 @@ class Remote:
                 raise InputError(f"{url} is an F-AP's public port; give its control port")
             if response.status_code == 401:
                 raise InputError(f"{url} refused the token")
+            if response.status_code == 422:
+                raise InputError(f"{url} refused the request: {response.text[:200]}")
             if response.is_error:
                 raise FogError(f"{url} answered {response.status_code}: {response.text[:200]}")
             return response

@@ -23,7 +23,7 @@ from prometheus_client import (
 )
 from pydantic import ValidationError
 from starlette.requests import ClientDisconnect
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from fogcache._errors import FogError
 from fogcache._wire import from_json, to_json
@@ -33,7 +33,7 @@ T = TypeVar("T")
 
 # Longer than our clients keep an idle connection, so it is never closed under a request.
 _KEEP_ALIVE = 75
-_DRAIN_SECONDS = 5
+DRAIN_SECONDS = 5
 
 Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
 
@@ -50,6 +50,7 @@ class Control:
     ) -> None:
         """`unready` returns what stands between the service and its work, if anything does."""
         self._token = token
+        self._internal: dict[str, ASGIApp] = {}
         self._app = FastAPI(title=title, version=version("fogcache"), openapi_url=None)
         self.api = APIRouter(dependencies=[Depends(self._require_token)])
         self.user_api = APIRouter()  # each of its routes checks for itself whose token it has
@@ -81,27 +82,40 @@ class Control:
     def build(self) -> ASGIApp:
         self._app.include_router(self.api)
         self._app.include_router(self.user_api)
-        return self._app
+
+        async def app(scope: Scope, receive: Receive, send: Send) -> None:
+            await self._internal.get(scope["path"], self._app)(scope, receive, send)
+
+        return app
 
     def internal(self, name: str, kind: type[T], handle: Callable[[T], Awaitable[Any]]) -> None:
-        """A private route between services: one wire message in, a message or bytes out.
+        """A private route between services: one wire message in, a message or bytes out."""
 
-        It skips FastAPI's dependency and validation layers, which would double its cost.
-        """
-
-        async def endpoint(request: Request) -> Response:
-            scheme, _, token = request.headers.get("authorization", "").partition(" ")
-            self._check(token if scheme.lower() == "bearer" else "")
-            try:
-                message = from_json(kind, await request.body())
-            except (ValidationError, ClientDisconnect) as error:
-                raise HTTPException(422, str(error)) from error
+        async def answer(message: T, receive: Receive, send: Send) -> None:
             reply = await handle(message)
-            if isinstance(reply, bytes):
-                return Response(reply, media_type="application/octet-stream")
-            return Response(to_json(reply), media_type="application/json")
+            await _send(send, 200, reply if isinstance(reply, bytes) else to_json(reply))
 
-        self._app.add_route(f"/_internal/{name}", endpoint, ["POST"], include_in_schema=False)
+        self.internal_stream(name, kind, answer)
+
+    def internal_stream(
+        self, name: str, kind: type[T], answer: Callable[[T, Receive, Send], Awaitable[None]]
+    ) -> None:
+        """Private routes are bare ASGI: hits pass through them, and FastAPI costs too much."""
+
+        async def endpoint(scope: Scope, receive: Receive, send: Send) -> None:
+            request = Request(scope, receive)
+            try:
+                scheme, _, token = request.headers.get("authorization", "").partition(" ")
+                self._check(token if scheme.lower() == "bearer" else "")
+                await answer(from_json(kind, await request.body()), receive, send)
+            except HTTPException as error:
+                await _send(send, error.status_code, error.detail.encode())
+            except UnavailableError as error:
+                await _send(send, 503, str(error).encode())
+            except (ValidationError, ClientDisconnect) as error:
+                await _send(send, 422, str(error).encode())
+
+        self._internal[f"/_internal/{name}"] = endpoint
 
     async def _require_token(self, credentials: Bearer) -> None:
         self._check(credentials.credentials if credentials else "")
@@ -111,6 +125,12 @@ class Control:
             raise HTTPException(
                 401, "send the region's token as a bearer token", {"WWW-Authenticate": "Bearer"}
             )
+
+
+async def _send(send: Send, status: int, body: bytes) -> None:
+    headers = [(b"content-length", b"%d" % len(body))]
+    await send({"type": "http.response.start", "status": status, "headers": headers})
+    await send({"type": "http.response.body", "body": body})
 
 
 def is_token(given: str, token: str) -> bool:
@@ -139,7 +159,7 @@ async def serving(app: ASGIApp, listener: socket.socket) -> AsyncIterator[None]:
         server_header=False,
         date_header=False,
         timeout_keep_alive=_KEEP_ALIVE,
-        timeout_graceful_shutdown=_DRAIN_SECONDS,
+        timeout_graceful_shutdown=DRAIN_SECONDS,
     )
     server = _Server(config)
     task = asyncio.create_task(server.serve([listener]))

@@ -2,9 +2,11 @@
 
 import difflib
 import os
+import re
 import socket
 from collections.abc import Callable, Mapping
 from dataclasses import fields
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 from urllib.parse import urlsplit
@@ -13,21 +15,28 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    FilePath,
     PlainValidator,
     SecretStr,
     ValidationError,
+    ValidationInfo,
+    field_validator,
     model_validator,
 )
+from pydantic_core import PydanticKnownError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from fogcache._errors import InputError
 from fogcache._units import Capacity, parse_duration, parse_size
 from fogcache.policy._predictor import Tuning
 from fogcache.policy._registry import DEFAULT_POLICY, check_policy
+from fogcache.rules._routing import Route, as_sent
+from fogcache.rules._storing import Defaults
 
 PREFIX = "FOGCACHE_"
 DEFAULT_CAPACITY = "256MiB"
 _MIN_SECRET = 16
+_ROUTE = re.compile(r"([A-Za-z0-9._-]*)(/[^=?]*)?=(.*)")
 
 
 def _from_text(parse: Callable[[str], Any]) -> Callable[[Any], Any]:
@@ -49,6 +58,19 @@ def check_http_url(url: str) -> str:
     if parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc:
         raise InputError("it must be only scheme://host[:port], with no path or credentials")
     return f"{parts.scheme}://{parts.netloc}"
+
+
+def _parse_routes(text: str) -> list[Route]:
+    routes = []
+    for item in _split(text):
+        if not (match := _ROUTE.fullmatch(item)) or item.startswith("="):
+            raise InputError(
+                "write each like example.org=URL, /api/=URL or example.org/api/=URL, with no port"
+            )
+        routes.append(Route(match[1].lower(), as_sent(match[2] or "/"), check_http_url(match[3])))
+    if len({(route.host, route.prefix) for route in routes}) < len(routes):
+        raise InputError("it names one host and prefix twice")
+    return routes
 
 
 def _check_redis_url(url: str) -> str:
@@ -130,7 +152,10 @@ class PredictorSettings(_RegionSettings, LearnerSettings, LearningSettings):
 
 
 class FapSettings(_RegionSettings):
-    origin: HttpUrl
+    origins: Annotated[list[Route], NoDecode, BeforeValidator(_from_text(_parse_routes))] = []
+    origin: HttpUrl | None = None
+    origin_ca: FilePath | None = None
+    scheme: Literal["http", "https"] = "http"
     store: RedisUrl
     predictor: HttpUrl
     name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9._-]{0,62}$")] = Field(
@@ -147,11 +172,24 @@ class FapSettings(_RegionSettings):
     max_object: Size = 128 * 2**20
     staging: Size = 256 * 2**20
     default_ttl: Duration = 0.0
+    max_heuristic_ttl: Duration = Defaults().max_heuristic
+    stale_if_error: Duration = 0.0
+    hot: Size = 64 * 2**20
+    learned_hits: Count = 300
+    access_log: Path | None = None
+    connect_timeout: Period = 5.0
     origin_timeout: Period = 30.0
     neighbours: Annotated[list[HttpUrl], NoDecode, BeforeValidator(_from_text(_split))] = []
     user_header: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")] = "X-Fog-User"
     user_key: SecretStr = SecretStr("")
     user_key_file: Path | None = None
+
+    @field_validator("origin")
+    @classmethod
+    def _require_an_origin(cls, origin: str | None, info: ValidationInfo) -> str | None:
+        if origin is None and info.data.get("origins") == []:
+            raise PydanticKnownError("missing")
+        return origin
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -161,6 +199,13 @@ class FapSettings(_RegionSettings):
         if self.max_object > self.staging:
             raise InputError(f"{PREFIX}MAX_OBJECT must not be larger than {PREFIX}STAGING")
         return self
+
+    def routes(self) -> list[Route]:
+        return self.origins + ([Route("", "/", self.origin)] if self.origin else [])
+
+    @cached_property
+    def defaults(self) -> Defaults:
+        return Defaults(self.default_ttl, self.max_heuristic_ttl, self.stale_if_error)
 
 
 S = TypeVar("S", bound=_Settings)

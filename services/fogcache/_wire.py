@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 from pydantic import TypeAdapter
@@ -10,8 +10,10 @@ from pydantic import TypeAdapter
 from fogcache._units import Capacity
 from fogcache.policy._layout import Piece
 from fogcache.policy._questions import Question, Request
-from fogcache.rules._freshness import Freshness
-from fogcache.rules._headers import Headers
+from fogcache.rules._bans import Ban
+from fogcache.rules._headers import Headers, combine
+from fogcache.rules._routing import Route
+from fogcache.rules._storing import Freshness
 
 T = TypeVar("T")
 
@@ -19,47 +21,100 @@ T = TypeVar("T")
 TIME_HEADER = "x-fog-time"
 TOKEN_HEADER = "x-fog-token"
 USER_TOKEN_HEADER = "x-fog-user-token"
+NEIGHBOUR_HEADER = "x-fog-neighbour"
 FEATURES_HEADER = "x-fog-features"
 
 
-@dataclass(slots=True)
+@dataclass
 class Entry:
     """One version of an object. Its pieces are stored under `version`, so none can be mixed up.
 
-    `variant` is a digest of the request fields that the response varies on: they may be cookies.
+    `stamp` is when the origin was asked, for purges to compare. `variant` is a digest of the
+    request's values for the fields in `vary`. `size` is -1 while a body of unknown length arrives.
     """
 
-    key: str
+    url: str
     version: str
+    status: int
     size: int
     headers: Headers
     freshness: Freshness
+    stamp: float
+    vary: list[str] = field(default_factory=list)
     variant: str = ""
+    tags: list[str] = field(default_factory=list)
     pieces: list[Piece] = field(default_factory=list)
+
+    @cached_property
+    def key(self) -> str:
+        """What the policy knows it as. No URL holds a space."""
+        return f"{self.url} {self.variant}" if self.variant else self.url
+
+    @cached_property
+    def fields(self) -> dict[str, str]:
+        return combine(self.headers)
 
 
 @dataclass(slots=True)
 class Event:
     """What an F-AP tells the head of one exchange.
 
-    `offer` is a body that it has staged. `obsolete` is a version that it found stale or broken.
-    `invalidate` outdates whichever version the region holds.
+    `offer` is a body that it has staged, `refresh` a stored version with new headers, and
+    `obsolete` the versions that it found outdated or broken.
     """
 
-    key: str
     request: Request | None = None
     offer: Entry | None = None
-    obsolete: str | None = None
-    invalidate: bool = False
+    refresh: Entry | None = None
+    obsolete: list[str] = field(default_factory=list)
 
 
 @dataclass(slots=True)
 class Report:
-    """With `settle`, the reply waits until learning is idle, too."""
+    """`folded` counts further hits by key. With `settle`, the reply waits for learning, too."""
 
     fap: str
     events: list[Event]
     settle: bool = False
+    folded: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Relayed:
+    method: str
+    target: str
+    version: str
+    headers: Headers
+    address: str
+    route: Route
+    user: str
+    time: float
+    lockstep: bool
+
+
+@dataclass(slots=True)
+class RelayedHead:
+    status: int
+    headers: Headers
+    outcome: str
+    cache_status: str
+    unshared: bool
+
+
+@dataclass(slots=True)
+class Sweep:
+    """With `wait`, the head answers only when the objects are out of every Redis."""
+
+    ban: Ban
+    wait: bool
+
+
+@dataclass(slots=True)
+class Purged:
+    """An F-AP that was not reached drops the objects when it next hears from the head."""
+
+    objects: int
+    unreached: list[str]
 
 
 @dataclass(slots=True)
@@ -108,13 +163,13 @@ class Placement:
 
 @dataclass(slots=True)
 class Decision:
-    """Versions to delete, to store, and to start serving, and keys that the origin has changed."""
+    """Versions to delete, to store, and to start serving, and entries with new headers."""
 
     number: int
     evict: list[str] = field(default_factory=list)
     place: list[Placement] = field(default_factory=list)
     publish: list[str] = field(default_factory=list)
-    changed: list[str] = field(default_factory=list)
+    refresh: list[Entry] = field(default_factory=list)
 
 
 @dataclass(slots=True)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -38,7 +39,14 @@ def accepts(path: Path) -> bool:
 def read(path: Path, collector: Collector) -> None:
     table = Table(path, _COLUMNS, required=["key"])
     collector.notes += table.notes
-    for index, (line, row) in enumerate(table):
+    collect_rows(table, path, collector)
+
+
+def collect_rows(
+    rows: Iterable[tuple[int, dict[str, str] | None]], path: Path, collector: Collector
+) -> None:
+    """Each row is its line number and its fields by role."""
+    for index, (line, row) in enumerate(rows):
         try:
             _collect(index, row, collector)
         except _BadRowError as error:

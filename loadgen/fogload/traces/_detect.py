@@ -4,10 +4,10 @@ from pathlib import Path
 
 from fogcache._errors import InputError
 from fogload._bodies import DEFAULT_SIZE
-from fogload.traces import _csv, _movielens
+from fogload.traces import _csv, _json_lines, _movielens
 from fogload.traces._trace import Collector, Trace
 
-READERS = (_movielens, _csv)
+READERS = (_movielens, _json_lines, _csv)
 
 
 def read_trace(path: Path, *, size: int = DEFAULT_SIZE, limit: int | None = None) -> Trace:

@@ -40,9 +40,8 @@ class Cluster:
 
     async def beat(self) -> None:
         seen = max(self._replica.fence, self.head.fence if self.head else 0)
-        self.lease, self._peers.members = await self._store.beat(
-            self._peers.me, self._candidate, seen
-        )
+        self.lease, members = await self._store.beat(self._peers.me, self._candidate, seen)
+        self._peers.meet(members)
         self._beaten.set()
 
     async def govern(self) -> None:
@@ -55,7 +54,9 @@ class Cluster:
             await self._resign()
         if epoch and not self.head:
             inherited = await self._latest_directory(epoch)
-            self.head = Head(epoch, inherited.entries, self._settings, self._peers)
+            self.head = Head(
+                epoch, inherited.entries, self._settings, self._peers, self._replica.bans
+            )
             log.info("head in epoch %d, with %d objects", epoch, len(inherited.entries))
         if self.head:
             await self.head.lead(list(self._peers.members))

@@ -1,104 +1,82 @@
-"""One client's request and its response, over ASGI."""
+"""A client's request, and the response to it, apart from how either travels."""
 
-import asyncio
-import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from dataclasses import dataclass
 from email.utils import formatdate
-
-from starlette.types import Message, Receive, Scope, Send
+from functools import lru_cache
+from time import time
 
 from fogcache.fap._metrics import Outcome
-from fogcache.rules import _headers
-from fogcache.rules._headers import Headers, combined
-
-_STALLED_CLIENT = 60.0
-
-
-class ClientGoneError(Exception):
-    """The client left, or stopped reading."""
+from fogcache.rules._headers import Headers, combine
+from fogcache.rules._routing import Route
 
 
 class Exchange:
-    """The cache key is the path and query as sent, so it is the same at every F-AP."""
+    """The server fills in what `__init__` takes, and the gate the rest.
 
-    def __init__(self, scope: Scope, receive: Receive, send: Send, cache_name: str) -> None:
-        self.method: str = scope["method"]
-        self.version: str = scope["http_version"]
-        query = scope["query_string"]
-        self.key: str = (scope["raw_path"] + (b"?" + query if query else b"")).decode("latin-1")
-        self.headers = _headers.decode(scope["headers"])
-        self.address: str = scope["client"][0] if scope.get("client") else ""
-        self.has_body = self.header("transfer-encoding") is not None or self.header(
-            "content-length"
-        ) not in (None, "0")
-        self.user = ""
-        self.time = time.time()
-        self.lockstep = False
-        self.outcome = Outcome.ERROR
-        self.sent = 0
-        self.first_byte: float | None = None
-        self._receive = receive
-        self._send = send
-        self._cache_name = cache_name
-        self._arrived = time.perf_counter()
-        self._uploading = self.has_body
-        self._departure: asyncio.Task[None] | None = None
+    `url` is what the cache knows the target as. A `relayed` request came from another F-AP of the
+    region, and is never passed to a third.
+    """
 
-    def header(self, name: str) -> str | None:
-        return combined(self.headers, name)
+    __slots__ = (
+        "address", "arrived", "authority", "fields", "headers", "lockstep", "method", "relayed",
+        "route", "target", "time", "upload", "url", "user", "version",
+    )  # fmt: skip
 
-    def elapsed(self) -> float:
-        return time.perf_counter() - self._arrived
+    route: Route
+    url: str
+    user: str
 
-    async def upload(self) -> AsyncIterator[bytes]:
-        while self._uploading:
-            message = await self._receive()
-            if message["type"] == "http.disconnect":
-                raise ClientGoneError
-            self._uploading = message["more_body"]
-            if message["body"]:
-                yield message["body"]
+    def __init__(
+        self, method: str, target: str, version: str, headers: Headers, address: str
+    ) -> None:
+        self.method = method
+        self.target = target
+        self.version = version
+        self.headers = headers
+        self.fields = combine(headers)
+        self.authority = self.fields.get("host", "")
+        self.address = address
+        self.arrived = self.time = time()
+        self.upload: AsyncIterator[bytes] | None = None
+        self.lockstep = self.relayed = False
 
-    async def start(self, status: int, headers: Headers, cache_status: str) -> None:
-        """`cache_status` holds this cache's parameters for the RFC 9211 field."""
-        self.first_byte = self.elapsed()
-        fields = [*headers, ("cache-status", f"{self._cache_name}; {cache_status}")]
-        await self._send(
-            {"type": "http.response.start", "status": status, "headers": _headers.encode(fields)}
-        )
 
-    async def write(self, data: bytes, *, last: bool = False) -> None:
-        """A response that never gets its `last` write is cut off, so it cannot look complete."""
-        # The server drops writes to a closed connection in silence; only `receive` tells.
-        if self._departure is None:
-            if not last and not self._uploading:
-                self._departure = asyncio.create_task(self._wait_for_departure())
-        elif self._departure.done():
-            raise ClientGoneError
-        message: Message = {"type": "http.response.body", "body": data, "more_body": not last}
+@dataclass(slots=True)
+class Response:
+    """The body is `body`, then `stream`. Whoever takes a response must `aclose` it.
+
+    `cache_status` holds this cache's parameters for the RFC 9211 field.
+    """
+
+    status: int
+    headers: Headers
+    outcome: Outcome
+    cache_status: str
+    body: bytes = b""
+    stream: AsyncGenerator[bytes] | None = None
+    release: Callable[[], None] | None = None
+
+    async def aclose(self) -> None:
         try:
-            async with asyncio.timeout(_STALLED_CLIENT):
-                await self._send(message)
-        except TimeoutError as error:
-            raise ClientGoneError from error
-        self.sent += len(data)
+            if self.stream:
+                await self.stream.aclose()
+        finally:
+            if self.release:
+                self.release()
 
-    async def refuse(self, status: int, text: str, cache_status: str) -> None:
-        self.outcome = Outcome.ERROR
-        body = f"{text}\n".encode()
-        headers = [
-            ("date", formatdate(usegmt=True)),
-            ("content-type", "text/plain; charset=utf-8"),
-            ("content-length", str(len(body))),
-            ("cache-control", "no-store"),
-        ]
-        await self.start(status, headers, cache_status)
-        await self.write(body, last=True)
 
-    def close(self) -> None:
-        if self._departure:
-            self._departure.cancel()
+def refusal(status: int, text: str, cache_status: str = "detail=refused") -> Response:
+    body = f"{text}\n".encode()
+    headers = [
+        ("date", http_date(int(time()))),
+        ("content-type", "text/plain; charset=utf-8"),
+        ("content-length", str(len(body))),
+        ("cache-control", "no-store"),
+    ]
+    return Response(status, headers, Outcome.ERROR, cache_status, body)
 
-    async def _wait_for_departure(self) -> None:
-        while (await self._receive())["type"] != "http.disconnect":
-            pass
+
+@lru_cache(maxsize=2)
+def http_date(seconds: int) -> str:
+    return formatdate(seconds, usegmt=True)

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Collection, Sequence
+from itertools import islice
 
 from fogcache._settings import FapSettings
 from fogcache._wire import (
@@ -22,11 +23,13 @@ from fogcache.fap._peers import TIMEOUT, PeerError, Peers
 from fogcache.policy._learned import LearnedPolicy
 from fogcache.policy._questions import Answer, Question
 from fogcache.policy._registry import POLICIES
+from fogcache.rules._bans import Ban, Bans
 
 log = logging.getLogger(__name__)
 
 _SETTLE_TIMEOUT = 30.0
 _PREDICTOR_REST = 1.0
+_SWEEP_STEP = 500
 
 Receipts = dict[str, asyncio.Future[bool]]
 
@@ -35,17 +38,18 @@ class Head:
     """One term of office. `fence` rises above `epoch` when an F-AP has heard of a newer head."""
 
     def __init__(
-        self, epoch: int, inherited: list[Entry], settings: FapSettings, peers: Peers
+        self, epoch: int, inherited: list[Entry], settings: FapSettings, peers: Peers, bans: Bans
     ) -> None:
         self.epoch = self.fence = epoch
         self._settings = settings
         self._peers = peers
         policy = POLICIES[settings.policy](settings.capacity.amount)
-        self._ledger = Ledger(policy, settings.capacity, settings.stripe_from)
+        self._ledger = Ledger(policy, settings.capacity, settings.stripe_from, bans)
+        self._bans = bans
         self._ledger.inherit(inherited)
         self._ledger.take_evictions()
         # The directory as the decisions so far describe it, by version.
-        self._published = {e.version: e for e in inherited if self._ledger.holds(e.version)}
+        self._published = {e.version: e for e in self._ledger.current(e.version for e in inherited)}
         self._pending: dict[str, Entry] = {}
         self._number = 0
         self._feeds: dict[str, Feed] = {}
@@ -70,24 +74,45 @@ class Head:
         async with self._deciding:
             policy = self._ledger.policy
             requests = [event.request for event in report.events if event.request]
-            if requests and isinstance(policy, LearnedPolicy):
-                policy.hear(await self._consult(policy.ask(requests), report.settle))
+            if (requests or report.folded) and isinstance(policy, LearnedPolicy):
+                question = policy.ask(requests, report.folded)
+                policy.hear(await self._consult(question, report.settle))
             owners = [fap for fap, feed in self._feeds.items() if feed.storing]
-            admitted = self._ledger.decide(report.events, owners)
+            admitted = self._ledger.decide(report, owners)
             self._evict()
+            refreshed = [
+                each for each in self._ledger.take_refreshed() if self._knows(each.version)
+            ]
+            refreshing = self._issue(refresh=refreshed) if refreshed else {}
         # Also when this batch has no victims: it may be using room that an earlier one freed.
         await _applied_by(self._last_eviction)
-        if admitted := self._still_held(admitted):
-            placements = [Placement(entry, report.fap) for entry in admitted]
+        if entries := self._ledger.current(admitted):
+            placements = [Placement(entry, report.fap) for entry in entries]
             stored_by = await _applied_by(self._issue(place=placements))
             self._ledger.drop(
                 entry.version
-                for entry in admitted
+                for entry in entries
                 if any(piece.fap not in stored_by for piece in entry.pieces)
             )
             self._evict()
-        if admitted := self._still_held(admitted):
-            await _applied_by(self._issue(publish=[entry.version for entry in admitted]))
+        if entries := self._ledger.current(admitted):
+            await _applied_by(self._issue(publish=[entry.version for entry in entries]))
+        await _applied_by(refreshing)
+
+    async def sweep(self, ban: Ban, wait: bool) -> int:
+        """Evict what a ban covers, a step at a time, so that serving goes on. Return the number."""
+        suspects, count = self._ledger.suspects(ban), 0
+        while step := list(islice(suspects, _SWEEP_STEP)):
+            covered = {
+                entry.version
+                for entry in self._ledger.current(step)
+                if self._bans.covers(entry.url, entry.tags, entry.stamp)
+            }
+            count += len(covered)
+            self._ledger.drop(covered)
+            self._evict()
+            await (_applied_by(self._last_eviction) if wait and covered else asyncio.sleep(0))
+        return count
 
     async def _consult(self, question: Question, settle: bool) -> Answer | None:
         failed_at = self._predictor_failed_at
@@ -112,12 +137,11 @@ class Head:
         PREDICTION_FAILURES.inc()
         return None
 
-    def _still_held(self, entries: list[Entry]) -> list[Entry]:
-        return [entry for entry in entries if self._ledger.holds(entry.version)]
+    def _knows(self, version: str) -> bool:
+        return version in self._published or version in self._pending
 
     def _evict(self) -> None:
-        versions = self._ledger.take_evictions()
-        if known := [each for each in versions if each in self._published or each in self._pending]:
+        if known := list(filter(self._knows, self._ledger.take_evictions())):
             self._last_eviction = self._issue(evict=known)
 
     def _issue(
@@ -126,13 +150,18 @@ class Head:
         evict: Sequence[str] = (),
         place: Sequence[Placement] = (),
         publish: Sequence[str] = (),
+        refresh: Sequence[Entry] = (),
     ) -> Receipts:
         self._number += 1
         for version in evict:
             del (self._published if version in self._published else self._pending)[version]
         self._pending.update((each.entry.version, each.entry) for each in place)
         self._published.update((version, self._pending.pop(version)) for version in publish)
-        decision = Decision(self._number, list(evict), list(place), list(publish))
+        for entry in refresh:
+            (self._pending if entry.version in self._pending else self._published)[
+                entry.version
+            ] = entry
+        decision = Decision(self._number, list(evict), list(place), list(publish), list(refresh))
         return {fap: feed.send(decision) for fap, feed in self._feeds.items()}
 
     def _snapshot(self) -> Snapshot:

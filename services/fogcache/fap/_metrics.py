@@ -1,43 +1,95 @@
-"""An F-AP's metrics. Every label value comes from an enum, never from a request."""
+"""An F-AP's metrics. Every label value comes from an enum, never from a request.
 
+What a request touches is kept in plain numbers and exported on demand: the client library takes a
+lock for each update, which would be a tenth of a hot hit's time.
+"""
+
+from bisect import bisect_left
+from collections.abc import Iterator
 from enum import StrEnum
+from itertools import accumulate
 
-from prometheus_client import Counter, Gauge, Histogram
+from prometheus_client import REGISTRY, Counter, Gauge
+from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 
 class Outcome(StrEnum):
-    HIT = "hit"  # served from the region
-    MISS = "miss"  # fetched from the origin, and cacheable
-    PASS = "pass"  # fetched from the origin, and not cacheable
-    ERROR = "error"  # refused, or the origin gave no whole response
+    HIT = "hit"  # fresh, from the region
+    STALE = "stale"  # from the region, as the origin or the client allowed
+    REVALIDATED = "revalidated"  # from the region, after the origin said that it still holds
+    COLLAPSED = "collapsed"  # from another request's fetch
+    NEIGHBOUR = "neighbour"  # from a neighbouring region
+    MISS = "miss"  # from the origin, and cacheable
+    PASS = "pass"  # not cacheable
+    ERROR = "error"  # refused, or no whole response was to be had
 
 
 class Action(StrEnum):
     ADMIT = "admit"
     DECLINE = "decline"
     EVICT = "evict"
-    DROP = "drop"  # stale, invalidated, or short of a piece
+    DROP = "drop"  # replaced, purged, or short of a piece
 
 
-_REQUESTS = Counter("fogcache_requests_total", "Requests on the public port.", ["outcome"])
-_BYTES = Counter("fogcache_response_bytes_total", "Body bytes sent to clients.", ["outcome"])
-_DURATION = Histogram(
-    "fogcache_first_byte_duration_seconds",
-    "Time from a request's arrival to the start of its response.",
-    ["outcome"],
-    buckets=(0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10),
+class Tally:
+    def __init__(self, name: str, meaning: str) -> None:
+        self.name, self.meaning, self.value = name, meaning, 0
+        _TALLIES.append(self)
+
+
+class Responses:
+    def __init__(self) -> None:
+        self.bytes = 0
+        self.waited = 0.0
+        self.buckets = [0] * (len(_BUCKETS) + 1)
+
+    def count(self, size: int, wait: float) -> None:
+        self.bytes += size
+        self.waited += wait
+        self.buckets[bisect_left(_BUCKETS, wait)] += 1
+
+
+class _Exporter(Collector):
+    def collect(self) -> Iterator[Metric]:
+        labels = ["outcome"]
+        requests = CounterMetricFamily("fogcache_requests", "Requests from clients.", labels=labels)
+        sent = CounterMetricFamily(
+            "fogcache_response_bytes", "Body bytes to clients.", labels=labels
+        )
+        waits = HistogramMetricFamily(
+            "fogcache_first_byte_duration_seconds", "Time until a response starts.", labels=labels
+        )
+        bounds = [*(str(float(bound)) for bound in _BUCKETS), "+Inf"]
+        for outcome, each in RESPONSES.items():
+            requests.add_metric([outcome], sum(each.buckets))
+            sent.add_metric([outcome], each.bytes)
+            waits.add_metric(
+                [outcome], list(zip(bounds, accumulate(each.buckets), strict=True)), each.waited
+            )
+        yield from (requests, sent, waits)
+        for tally in _TALLIES:
+            yield CounterMetricFamily(tally.name, tally.meaning, tally.value)
+
+
+_TALLIES: list[Tally] = []
+RESPONSES = {outcome: Responses() for outcome in Outcome}
+ORIGIN_REQUESTS = Tally("fogcache_origin_requests", "Requests sent to the origin.")
+ORIGIN_BYTES = Tally("fogcache_origin_bytes", "Body bytes received from the origin.")
+NEIGHBOUR_BYTES = Tally("fogcache_neighbour_bytes", "Body bytes received from other regions.")
+LENT_BYTES = Tally("fogcache_lent_bytes", "Body bytes sent to other regions.")
+PEER_BYTES = Tally("fogcache_peer_bytes", "Body bytes for clients read from other F-APs.")
+FOLDED_EVENTS = Tally("fogcache_folded_events", "Hits reported only as a count, under load.")
+DROPPED_EVENTS = Tally("fogcache_dropped_events", "Events that reached no head.")
+DROPPED_LOG_LINES = Tally(
+    "fogcache_dropped_log_lines", "Lines that the access log had no room for."
 )
-_BY_OUTCOME = {
-    outcome: (_REQUESTS.labels(outcome), _BYTES.labels(outcome), _DURATION.labels(outcome))
-    for outcome in Outcome
-}
+REGISTRY.register(_Exporter())
+
 _DECISIONS = Counter("fogcache_decisions_total", "Objects decided on while head.", ["action"])
 DECISIONS = {action: _DECISIONS.labels(action) for action in Action}
-
-ORIGIN_REQUESTS = Counter("fogcache_origin_requests_total", "Requests sent to the origin.")
-ORIGIN_BYTES = Counter("fogcache_origin_bytes_total", "Body bytes received from the origin.")
-PEER_BYTES = Counter("fogcache_peer_bytes_total", "Body bytes read from other F-APs.")
-DROPPED_EVENTS = Counter("fogcache_dropped_events_total", "Events that reached no head.")
 PREDICTION_FAILURES = Counter(
     "fogcache_prediction_failures_total", "Batches decided without the predictor."
 )
@@ -46,16 +98,9 @@ OBJECTS = Gauge("fogcache_directory_objects", "Objects in this F-AP's copy of th
 STORED_BYTES = Gauge("fogcache_stored_bytes", "Bytes of the pieces in this F-AP's Redis.")
 STORED_PIECES = Gauge("fogcache_stored_pieces", "Pieces in this F-AP's Redis.")
 STAGED_BYTES = Gauge("fogcache_staged_bytes", "Bytes of bodies that wait for a decision.")
+HOT_BYTES = Gauge("fogcache_hot_bytes", "Bytes in the hot tier.")
 USERS = Gauge("fogcache_attached_users", "Users last seen at this F-AP, in the latest cycle.")
 
 
-def count_response(outcome: Outcome, size: int, first_byte: float) -> None:
-    requests, sent, duration = _BY_OUTCOME[outcome]
-    requests.inc()
-    sent.inc(size)
-    duration.observe(first_byte)
-
-
 def request_counts() -> dict[str, int]:
-    samples = next(iter(_REQUESTS.collect())).samples
-    return {s.labels["outcome"]: int(s.value) for s in samples if s.name.endswith("_total")}
+    return {outcome.value: sum(each.buckets) for outcome, each in RESPONSES.items()}

@@ -1,29 +1,31 @@
-"""The one configured upstream. Nothing in a request can choose another."""
+"""Requests to the configured origins. Nothing in a request can choose any other upstream."""
 
-import contextlib
-from collections.abc import AsyncGenerator, AsyncIterator
+import ssl
+import time
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
 from dataclasses import dataclass
-from email.utils import formatdate
 
 import aiohttp
 from yarl import URL
 
-from fogcache._errors import FogError
-from fogcache._wire import TIME_HEADER, TOKEN_HEADER, USER_TOKEN_HEADER, Entry
-from fogcache.fap._exchange import Exchange
-from fogcache.fap._metrics import ORIGIN_BYTES, ORIGIN_REQUESTS
-from fogcache.rules._headers import Headers, combined, decode, end_to_end, without
+from fogcache._errors import FogError, InputError
+from fogcache._settings import FapSettings
+from fogcache._wire import NEIGHBOUR_HEADER, TIME_HEADER, TOKEN_HEADER, USER_TOKEN_HEADER
+from fogcache.fap._exchange import Exchange, http_date
+from fogcache.fap._metrics import ORIGIN_BYTES, ORIGIN_REQUESTS, Tally
+from fogcache.rules._headers import Fields, Headers, combine, decode, end_to_end, without
+from fogcache.rules._validation import CLIENT_CONDITIONS, strong_validators
 
-# An origin builds links from the forwarding fields. They are not in the key, so a client that could
-# set them could poison what everyone else is served.
+# An origin builds links from the forwarding fields. They are not part of the cached URL, so a
+# client that could set them could poison what everyone else is served.
 _NOT_FORWARDED = frozenset(
     {"host", "expect", "forwarded", "x-forwarded-for", "x-forwarded-host", "x-forwarded-port"}
-    | {"x-forwarded-prefix", "x-forwarded-proto", TIME_HEADER, TOKEN_HEADER, USER_TOKEN_HEADER}
-)
-_CONDITIONS = frozenset(
-    {"range", "if-range", "if-match", "if-none-match", "if-modified-since", "if-unmodified-since"}
+    | {"x-forwarded-prefix", "x-forwarded-proto", "x-forwarded-scheme"}
+    | {NEIGHBOUR_HEADER, TIME_HEADER, TOKEN_HEADER, USER_TOKEN_HEADER}
 )
 _MAX_FIELD = 64 * 1024
+_READ_BUFFER = 128 * 1024
 
 
 class OriginError(FogError):
@@ -36,90 +38,175 @@ class OriginError(FogError):
 
 @dataclass(slots=True)
 class Reply:
+    """An upstream's response, with its body still to come. Whoever takes it must `close` it."""
+
     status: int
     headers: Headers
+    fields: dict[str, str]
     length: int | None
-    _content: aiohttp.StreamReader
+    sent: float
+    received: float
+    _response: aiohttp.ClientResponse
+    _tally: Tally
 
-    async def chunks(self) -> AsyncIterator[tuple[bytes, bool]]:
-        """The body as it arrives, each chunk with whether it is the last. That one may be empty."""
-        last = False
-        while not last:
-            chunk = await self._content.readany()
-            ORIGIN_BYTES.inc(len(chunk))
-            last = self._content.at_eof()
-            yield chunk, last
+    async def chunks(self) -> AsyncGenerator[bytes]:
+        try:
+            while chunk := await self._response.content.readany():
+                self._tally.value += len(chunk)
+                yield chunk
+        except (aiohttp.ClientError, TimeoutError) as error:
+            raise _explain(error) from error
+
+    def close(self) -> None:
+        self._response.release()
 
 
 class Origin:
-    def __init__(self, url: str, timeout: float, via: str) -> None:
-        self._url = url
-        self._via = via
+    def __init__(self, settings: FapSettings) -> None:
+        self._settings = settings
+        try:
+            context = ssl.create_default_context(cafile=settings.origin_ca)
+        except OSError as error:
+            raise InputError(f"FOGCACHE_ORIGIN_CA holds no certificates: {error}") from error
         self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0),
-            timeout=aiohttp.ClientTimeout(connect=timeout, sock_read=timeout),
+            connector=aiohttp.TCPConnector(limit=0, ssl=context),
+            timeout=aiohttp.ClientTimeout(
+                connect=settings.connect_timeout, sock_read=settings.origin_timeout
+            ),
             auto_decompress=False,
             cookie_jar=aiohttp.DummyCookieJar(),
             skip_auto_headers=("Accept", "Accept-Encoding", "Content-Type", "User-Agent"),
             max_field_size=_MAX_FIELD,
+            read_bufsize=_READ_BUFFER,
         )
 
-    @contextlib.asynccontextmanager
-    async def fetch(self, exchange: Exchange, headers: Headers) -> AsyncIterator[Reply]:
-        chain = combined(headers, "x-forwarded-for")
-        fields = [
-            *without(end_to_end(headers), _NOT_FORWARDED),
-            ("via", f"{exchange.version} {self._via}"),
-            ("x-forwarded-for", f"{chain}, {exchange.address}" if chain else exchange.address),
-        ]
-        ORIGIN_REQUESTS.inc()
-        try:
-            async with self._session.request(
-                exchange.method,
-                URL(self._url + exchange.key, encoded=True),
-                headers=[(name, _as_text(value)) for name, value in fields],
-                data=exchange.upload() if exchange.has_body else None,
-                allow_redirects=False,
-            ) as response:
-                received = end_to_end(decode(response.raw_headers))
-                if combined(received, "date") is None:  # RFC 9110 section 6.6.1
-                    received.append(("date", formatdate(usegmt=True)))
-                yield Reply(response.status, received, response.content_length, response.content)
-        except TimeoutError as error:
-            raise OriginError("the origin timed out", 504) from error
-        except aiohttp.ClientError as error:
-            raise OriginError(f"the origin failed: {error}") from error
+    async def fetch(self, exchange: Exchange, method: str, headers: Headers) -> Reply:
+        ORIGIN_REQUESTS.value += 1
+        headers = self._forwarded(exchange, method, headers)
+        reply = await self.request(exchange, method, exchange.route.origin, headers, ORIGIN_BYTES)
+        # The origin was asked under its own name, which the client may be unable to reach.
+        own, location = exchange.route.origin + "/", reply.fields.get("location", "")
+        if location.startswith(own) and not location.startswith((own + "/", own + "\\")):
+            reply.fields["location"] = location[len(own) - 1 :]
+            reply.headers = [
+                *without(reply.headers, ("location",)),
+                ("location", reply.fields["location"]),
+            ]
+        return reply
 
-    async def resume(
-        self, exchange: Exchange, entry: Entry, start: int, stop: int
+    async def request(
+        self, exchange: Exchange, method: str, base: str, headers: Headers, tally: Tally
+    ) -> Reply:
+        sent = time.time()
+        try:
+            response = await self._session.request(
+                method,
+                URL(base + exchange.target, encoded=True),
+                headers=[(name, _as_text(value)) for name, value in headers],
+                data=exchange.upload,
+                allow_redirects=False,
+                middlewares=(_never_retry,) if exchange.upload else (),
+            )
+        except (aiohttp.ClientError, TimeoutError) as error:
+            raise _explain(error) from error
+        received, lines = time.time(), end_to_end(decode(response.raw_headers))
+        if all(name != "date" for name, _ in lines):  # RFC 9110 section 6.6.1
+            lines.append(("date", http_date(int(received))))
+        if response.status == 204:
+            lines = without(lines, ("content-length",))
+        fields = combine(lines)
+        length = response.content_length if "content-length" in fields else None
+        return Reply(response.status, lines, fields, length, sent, received, response, tally)
+
+    async def resuming(
+        self,
+        body: AsyncGenerator[bytes],
+        exchange: Exchange,
+        known: Fields,
+        start: int,
+        stop: int,
     ) -> AsyncGenerator[bytes]:
-        """Bytes of the very version that `entry` describes, or an error: versions never mix."""
-        name = "etag" if combined(entry.headers, "etag") else "last-modified"
-        validator = combined(entry.headers, name)
-        if not validator or validator.startswith("W/"):
-            raise OriginError("the object has no strong validator to resume it by")
-        wanted = [("range", f"bytes={start}-{stop - 1}"), ("if-range", validator)]
-        async with self.fetch(exchange, without(exchange.headers, _CONDITIONS) + wanted) as reply:
-            ranged = reply.status == 206 and (
-                combined(reply.headers, "content-range") == f"bytes {start}-{stop - 1}/{entry.size}"
-            )
-            whole = reply.status == 200 and reply.length in (None, entry.size)
-            same = all(
-                combined(reply.headers, field) == combined(entry.headers, field)
-                for field in (name, "content-encoding")
-            )
-            if not (same and (ranged or whole)):
-                raise OriginError("the origin no longer has this version")
-            offset = start if ranged else 0
-            async for chunk, _ in reply.chunks():
-                yield chunk[max(start - offset, 0) : stop - offset]
-                offset += len(chunk)
-                if offset >= stop:
-                    return
-            raise OriginError("the origin's copy is shorter than the stored one")
+        """`body`, and if that fails, the rest of the very same version from the origin."""
+        try:
+            async with aclosing(body):
+                async for chunk in body:
+                    start += len(chunk)
+                    yield chunk
+        except FogError:
+            if not (validators := strong_validators(known, time.time())):
+                raise
+            async with aclosing(self._rest(exchange, known, validators[0], start, stop)) as rest:
+                async for chunk in rest:
+                    yield chunk
 
     async def aclose(self) -> None:
         await self._session.close()
+
+    async def _rest(
+        self, exchange: Exchange, known: Fields, validator: str, start: int, stop: int
+    ) -> AsyncGenerator[bytes]:
+        if start >= stop:
+            return
+        wanted = [("range", f"bytes={start}-{stop - 1}"), ("if-range", validator)]
+        reply = await self.fetch(
+            exchange, "GET", without(exchange.headers, CLIENT_CONDITIONS) + wanted
+        )
+        try:
+            ranged = reply.status == 206 and (
+                reply.fields.get("content-range", "").startswith(f"bytes {start}-{stop - 1}/")
+            )
+            same = all(
+                reply.fields.get(name) == known.get(name) for name in ("etag", "content-encoding")
+            ) and validator in (reply.fields.get("etag"), reply.fields.get("last-modified"))
+            if not (same and (ranged or reply.status == 200)):
+                raise OriginError("the origin no longer has the version that was being sent")
+            async with aclosing(sliced(reply, start if ranged else 0, start, stop)) as chunks:
+                async for chunk in chunks:
+                    yield chunk
+        finally:
+            reply.close()
+
+    def _forwarded(self, exchange: Exchange, method: str, headers: Headers) -> Headers:
+        address, scheme = exchange.address, self._settings.scheme
+        chain = exchange.fields.get("x-forwarded-for")
+        node = f'"[{address}]"' if ":" in address else address
+        added = [
+            ("via", f"{exchange.version} {self._settings.name}"),
+            ("forwarded", f"for={node};proto={scheme}"),
+            ("x-forwarded-for", f"{chain}, {address}" if chain else address),
+            ("x-forwarded-proto", scheme),
+        ]
+        # The client's Host is passed on only where it cannot end up in a shared response.
+        if host := exchange.route.host or (method not in ("GET", "HEAD") and exchange.authority):
+            added.append(("x-forwarded-host", host))
+        return without(end_to_end(headers), _NOT_FORWARDED) + added
+
+
+async def sliced(reply: Reply, offset: int, start: int, stop: int) -> AsyncGenerator[bytes]:
+    """The object's bytes from `start` to `stop`, out of a reply whose body begins at `offset`."""
+    async with aclosing(reply.chunks()) as chunks:
+        async for chunk in chunks:
+            yield chunk[max(start - offset, 0) : stop - offset]
+            offset += len(chunk)
+            if offset >= stop:
+                return
+    raise OriginError("the origin's body ended early")
+
+
+async def _never_retry(
+    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    """aiohttp would repeat a PUT on a broken connection, with only what is left of its body."""
+    try:
+        return await send(request)
+    except aiohttp.ClientError as error:
+        raise _explain(error) from error
+
+
+def _explain(error: Exception) -> OriginError:
+    if isinstance(error, TimeoutError):
+        return OriginError("the upstream timed out", 504)
+    return OriginError(f"the upstream failed: {error}")
 
 
 def _as_text(value: str) -> str:

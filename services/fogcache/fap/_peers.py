@@ -1,5 +1,7 @@
 """Calls to the private routes of other F-APs and of the predictor."""
 
+import asyncio
+import time
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
@@ -12,6 +14,7 @@ from fogcache._wire import Member, from_json, to_json
 T = TypeVar("T")
 
 TIMEOUT = 3.0
+_REMEMBERED = 600.0
 _SIGNALLING = dict.fromkeys(("report", "decisions", "snapshot", "directory", "forget"), "fap")
 _SIGNALLING |= dict.fromkeys(("predict", "visit", "farewell", "upload"), "predictor")
 
@@ -26,11 +29,13 @@ class Peers:
     def __init__(self, me: Member, token: str) -> None:
         self.me = me
         self.members = {me.name: me}
+        self._met = {me.name: (me, time.monotonic())}
         self.local: dict[str, Callable[[Any], Awaitable[Any]]] = {}
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
             headers={"Authorization": f"Bearer {token}"},
             skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
+            read_bufsize=256 * 1024,
             cookie_jar=aiohttp.DummyCookieJar(),
         )
 
@@ -44,9 +49,37 @@ class Peers:
             except FogError as error:
                 raise PeerError(str(error)) from error
             return answer
-        if fap not in self.members:
+        return await self.post(self._control_url(fap), route, message, reply, timeout)
+
+    async def open(
+        self, fap: str, route: str, message: object, patience: float
+    ) -> aiohttp.ClientResponse:
+        """Start a streamed reply. Its status must come promptly; each read has `patience`."""
+        async with asyncio.timeout(TIMEOUT):
+            response = await self._session.post(
+                f"{self._control_url(fap)}/_internal/{route}",
+                data=to_json(message),
+                timeout=aiohttp.ClientTimeout(sock_read=patience),
+                allow_redirects=False,
+            )
+        if response.status != 200:
+            response.release()
+            raise PeerError(f"{fap} answered {response.status}")
+        return response
+
+    def meet(self, members: dict[str, Member]) -> None:
+        now = time.monotonic()
+        self.members = members
+        self._met = {name: met for name, met in self._met.items() if now - met[1] < _REMEMBERED}
+        self._met |= {name: (member, now) for name, member in members.items()}
+
+    def recent_members(self) -> list[str]:
+        return list(self._met)
+
+    def _control_url(self, fap: str) -> str:
+        if fap not in self._met:
             raise PeerError(f"{fap} is not in the region")
-        return await self.post(self.members[fap].control_url, route, message, reply, timeout)
+        return self._met[fap][0].control_url
 
     async def post(
         self, url: str, route: str, message: object, reply: type[T], timeout: float = TIMEOUT

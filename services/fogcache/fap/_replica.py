@@ -3,12 +3,16 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from fogcache._service import UnavailableError
 from fogcache._wire import Decision, Decisions, Entry, Placement, Position, Snapshot, Span
+from fogcache.fap._hot import HotTier
 from fogcache.fap._peers import PeerError, Peers
 from fogcache.policy._layout import Piece
+from fogcache.rules._bans import Bans
+from fogcache.rules._headers import Fields
+from fogcache.rules._variants import variant
 from fogcache.store._connection import STORE_ERRORS
 from fogcache.store._pieces import PieceStore, chunk_spans
 
@@ -20,7 +24,9 @@ _PARALLEL_COPIES = 8
 class Replica:
     """It serves nothing until a head has sent a snapshot: what it stored may be out of date."""
 
-    def __init__(self, store: PieceStore, peers: Peers, origin: str) -> None:
+    def __init__(self, store: PieceStore, peers: Peers, origin: str, hot: HotTier) -> None:
+        self.hot = hot
+        self.bans = Bans()
         self.fence = 0
         self.synced = False
         self.storing = True
@@ -31,7 +37,8 @@ class Replica:
         self._origin = origin
         self._epoch = self._number = 0
         self._wants_snapshot = True
-        self._published: dict[str, Entry] = {}  # by key
+        self._published: dict[str, Entry] = {}  # by version
+        self._by_url: dict[str, list[Entry]] = {}  # the published ones, newest first
         self._versions: dict[str, Entry] = {}  # published or pending
         self._lock = asyncio.Lock()
         self._copies = asyncio.Semaphore(_PARALLEL_COPIES)
@@ -39,11 +46,24 @@ class Replica:
     def __len__(self) -> int:
         return len(self._published)
 
-    def keys(self) -> list[str]:
-        return list(self._published) if self.synced else []
+    def urls(self) -> list[str]:
+        return list(self._by_url) if self.synced else []
 
-    def get(self, key: str) -> Entry | None:
-        return self._published.get(key) if self.synced else None
+    def holds(self, version: str) -> bool:
+        return version in self._published
+
+    def layout(self, version: str) -> list[Piece]:
+        return self._published[version].pieces if self.holds(version) else []
+
+    def variants(self, url: str) -> Sequence[Entry]:
+        return self._by_url.get(url, ()) if self.synced else ()
+
+    def find(self, url: str, request: Fields) -> Entry | None:
+        """The newest entry that matches the request, unless it has been purged."""
+        for entry in self.variants(url):
+            if not entry.vary or entry.variant == variant(entry.vary, request):
+                return None if self.bans.covers(url, entry.tags, entry.stamp) else entry
+        return None
 
     async def load(self) -> None:
         self._adopt(await self._store.load(self._origin))
@@ -101,12 +121,17 @@ class Replica:
         for version in decision.evict:
             if entry := self._versions.pop(version, None):
                 self._count(entry, -1)
-                if self._published.get(entry.key) is entry:
-                    del self._published[entry.key]
+                self._withdraw(entry)
+                self.hot.discard(version)
         for placement in decision.place:
             self._add(placement.entry)
         published = [self._versions[version] for version in decision.publish]
-        self._published.update((entry.key, entry) for entry in published)
+        for entry in decision.refresh:
+            self._versions[entry.version] = entry
+            if self.holds(entry.version):
+                published.append(entry)
+        for entry in published:
+            self._publish(entry)
         if self.storing and (published or decision.evict):
             with self._tolerating_store_errors():
                 await self._store.record(self._epoch, self._number, published, decision.evict)
@@ -130,11 +155,28 @@ class Replica:
 
     def _adopt(self, snapshot: Snapshot) -> None:
         self._epoch, self._number = snapshot.epoch, snapshot.number
-        self._published = {entry.key: entry for entry in snapshot.entries}
-        self._versions = {}
+        gone = self._versions.keys() - {entry.version for entry in snapshot.entries}
+        for version in gone:
+            self.hot.discard(version)
+        self._published, self._by_url, self._versions = {}, {}, {}
         self.pieces = self.stored_bytes = 0
         for entry in snapshot.entries + snapshot.pending:
             self._add(entry)
+        for entry in snapshot.entries:
+            self._publish(entry)
+
+    def _publish(self, entry: Entry) -> None:
+        self._withdraw(entry)
+        self._published[entry.version] = entry
+        variants = self._by_url.setdefault(entry.url, [])
+        variants.append(entry)
+        variants.sort(key=lambda each: -each.stamp)
+
+    def _withdraw(self, entry: Entry) -> None:
+        if published := self._published.pop(entry.version, None):
+            self._by_url[entry.url].remove(published)
+            if not self._by_url[entry.url]:
+                del self._by_url[entry.url]
 
     def _add(self, entry: Entry) -> None:
         self._versions[entry.version] = entry

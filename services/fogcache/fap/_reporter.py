@@ -3,45 +3,81 @@
 import asyncio
 import time
 from collections import deque
+from collections.abc import Callable
 
-from fogcache._wire import Event, Report
+from fogcache._wire import FEATURES_HEADER, Entry, Event, Report
 from fogcache.fap._cluster import Cluster
-from fogcache.fap._metrics import DROPPED_EVENTS
+from fogcache.fap._exchange import Exchange
+from fogcache.fap._metrics import DROPPED_EVENTS, FOLDED_EVENTS
 from fogcache.fap._peers import PeerError, Peers
-from fogcache.fap._staging import Staging
+from fogcache.policy._questions import Request
 
-_MAX_QUEUED = 4096
+_MAX_QUEUED = 2048
 _MAX_BATCH = 512
+_MAX_FOLDED_KEYS = 4096
 # A batch costs about ten HTTP calls, whatever it holds, so a busy F-AP spaces them out.
 _MIN_INTERVAL = 0.05
+_FOLDED_INTERVAL = 1.0
 _TIMEOUT = 90.0
+
+Done = Callable[[], None] | None
+
+
+def request_of(exchange: Exchange, entry: Entry) -> Request:
+    fields = entry.fields
+    return Request(
+        exchange.time,
+        exchange.user,
+        entry.key,
+        entry.size,
+        fields.get("content-type", ""),
+        fields.get(FEATURES_HEADER, ""),
+    )
 
 
 class Reporter:
-    def __init__(self, cluster: Cluster, peers: Peers, staging: Staging) -> None:
+    """Learning from a hit costs far more than serving it. Past `rate` a second, hits are folded:
+    the head still hears how often each object was asked for, but not by whom.
+    """
+
+    def __init__(self, cluster: Cluster, peers: Peers, rate: float) -> None:
         self._cluster = cluster
         self._peers = peers
-        self._staging = staging
-        self._queue: deque[Event] = deque()
+        self._rate = self._allowance = rate
+        self._queue: deque[tuple[Event, Done]] = deque()
+        self._folded: dict[str, int] = {}
         self._settle = False
-        self._sent_at = 0.0
+        self._sent_at = self._folded_at = 0.0
         self._queued = self._handled = 0
         self._waiting = asyncio.Event()
         self._progress = asyncio.Condition()
 
-    def add(self, event: Event, *, settle: bool = False) -> None:
-        """The event's staged body is released here, once the head is done with it."""
-        # Losing a request costs a little accuracy. Losing an invalidation serves outdated bytes.
-        if len(self._queue) >= _MAX_QUEUED * (4 if event.invalidate else 1):
-            DROPPED_EVENTS.inc()
-            self._release(event)
+    def hit(self, exchange: Exchange, entry: Entry) -> None:
+        if exchange.lockstep or (self._allowance >= 1 and len(self._queue) < _MAX_BATCH):
+            self._allowance -= not exchange.lockstep
+            self.add(Event(request_of(exchange, entry)), settle=exchange.lockstep)
             return
-        self._queue.append(event)
+        count = self._folded.get(entry.key, 0)
+        if count or len(self._folded) < _MAX_FOLDED_KEYS:
+            self._folded[entry.key] = count + 1
+            FOLDED_EVENTS.value += 1
+            self._waiting.set()
+        else:
+            DROPPED_EVENTS.value += 1
+
+    def add(self, event: Event, done: Done = None, *, settle: bool = False) -> None:
+        """`done` is called once the head is done with the event, or will never hear of it."""
+        if len(self._queue) >= _MAX_QUEUED:
+            DROPPED_EVENTS.value += 1
+            if done:  # not at once: the clients that wait for a staged body have yet to open it
+                asyncio.get_running_loop().call_later(_MIN_INTERVAL, done)
+            return
+        self._queue.append((event, done))
         self._queued += 1
         self._settle |= settle
         self._waiting.set()
 
-    async def settled(self) -> None:
+    async def settled(self, _: None = None) -> None:
         """Wait until the events queued so far have been dealt with."""
         target = self._queued
         async with self._progress:
@@ -51,31 +87,28 @@ class Reporter:
         await self._waiting.wait()
         if not self._settle and len(self._queue) < _MAX_BATCH:
             await asyncio.sleep(self._sent_at + _MIN_INTERVAL - time.monotonic())
-        self._sent_at = time.monotonic()
+        now = time.monotonic()
+        self._allowance = min(self._allowance + self._rate * (now - self._sent_at), self._rate)
+        self._sent_at = now
         batch = [self._queue.popleft() for _ in range(min(len(self._queue), _MAX_BATCH))]
-        report = Report(self._peers.me.name, batch, self._settle)
-        if not self._queue:
+        report = Report(self._peers.me.name, [event for event, _ in batch], self._settle)
+        if self._folded and now - self._folded_at >= _FOLDED_INTERVAL:
+            report.folded, self._folded, self._folded_at = self._folded, {}, now
+        self._settle &= bool(self._queue)
+        if not (self._queue or self._folded):
             self._waiting.clear()
-            self._settle = False
         try:
             if not (lease := self._cluster.lease):
                 raise PeerError("the region has no head")
-            await self._peers.call(lease.name, "report", report, bytes, _TIMEOUT)
-        except PeerError:
-            # The head may have acted on some of it. Only an invalidation is safe to repeat.
-            for event in batch:
-                if event.invalidate:
-                    self.add(event)
-                else:
-                    DROPPED_EVENTS.inc()
+            if report.events or report.folded:
+                await self._peers.call(lease.name, "report", report, bytes, _TIMEOUT)
+        except PeerError:  # the head may have acted on some of it, so it is not sent again
+            DROPPED_EVENTS.value += len(batch) + sum(report.folded.values())
             raise
         finally:
-            for event in batch:
-                self._release(event)
+            for _, done in batch:
+                if done:
+                    done()
             self._handled += len(batch)
             async with self._progress:
                 self._progress.notify_all()
-
-    def _release(self, event: Event) -> None:
-        if event.offer:
-            self._staging.release(event.offer.version)

@@ -12,8 +12,8 @@ from pydantic import ValidationError
 from fogcache._costs import count_signalling
 from fogcache._service import Bearer, Control, UnavailableError, is_token
 from fogcache._wire import Farewell, Model, Upload, Visit, from_json
+from fogcache.fap._node import Node
 from fogcache.fap._peers import PeerError
-from fogcache.fap._proxy import Proxy
 from fogcache.policy._device import MAX_BRIEFED, Briefing, digest
 from fogcache.policy._features import DIMENSION
 
@@ -27,9 +27,9 @@ Name = Annotated[
 ]
 
 
-def add_user_routes(control: Control, proxy: Proxy) -> None:
-    settings, peers, users = proxy.settings, proxy.peers, proxy.users
-    broadcast = _Broadcast(proxy)
+def add_user_routes(control: Control, node: Node) -> None:
+    settings, peers, users = node.settings, node.peers, node.users
+    broadcast = _Broadcast(node)
 
     async def whom(credentials: Bearer, name: Name = None) -> str:
         """The region's token acts for any user, and a user's token for that user alone."""
@@ -74,7 +74,7 @@ def add_user_routes(control: Control, proxy: Proxy) -> None:
         """Join the region here, or hand over to here. The reply describes `recent` requests."""
         users.sight(user, time.time())
         if recent:
-            await proxy.reporter.settled()
+            await node.settled()
         briefing = await tell_predictor("visit", Visit(user, recent))
         count_signalling("device", len(briefing))
         return Response(briefing, media_type="application/json")
@@ -113,16 +113,16 @@ def add_user_routes(control: Control, proxy: Proxy) -> None:
 class _Broadcast:
     """Made at most once a cycle, however many devices ask."""
 
-    def __init__(self, proxy: Proxy) -> None:
-        self._proxy = proxy
+    def __init__(self, node: Node) -> None:
+        self._node = node
         self._made_at = -math.inf
         self._body = b""
         self._etag = ""
 
     def current(self) -> tuple[bytes, str]:
-        if time.monotonic() - self._made_at > self._proxy.settings.cycle:
+        if time.monotonic() - self._made_at > self._node.settings.cycle:
             self._made_at = time.monotonic()
-            self._body = bytes.fromhex("".join(sorted(map(digest, self._proxy.replica.keys()))))
+            self._body = bytes.fromhex("".join(sorted(set(map(digest, self._node.replica.urls())))))
             self._etag = f'"{blake2b(self._body, digest_size=8).hexdigest()}"'
         return self._body, self._etag
 

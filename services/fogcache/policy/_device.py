@@ -11,6 +11,7 @@ from fogcache.policy._features import DIMENSION, Vector
 from fogcache.policy._ftrl import Ftrl
 from fogcache.policy._lessons import draw_against, printed_lesson, repaired_lesson
 from fogcache.policy._monitor import LossMonitor
+from fogcache.policy._questions import url_of
 
 MAX_BRIEFED = 64
 DIGEST_SIZE = 8
@@ -18,7 +19,8 @@ DIGEST_SIZE = 8
 
 def digest(key: str) -> str:
     """How a content is named to devices. A URL may be a secret of the user who asked for it."""
-    return blake2b(key.encode(), digest_size=DIGEST_SIZE).hexdigest()
+    url = url_of(key)
+    return blake2b(url[url.find("/") :].encode(), digest_size=DIGEST_SIZE).hexdigest()
 
 
 def fingerprint(weights: Vector | None) -> str:

@@ -12,13 +12,14 @@ class Piece:
     stop: int
 
 
-def lay_out(key: str, size: int, faps: Collection[str], stripe_from: int) -> list[Piece]:
-    """Equal pieces on every F-AP (the paper's partition), or one piece for a small object.
+def rank(key: str, faps: Collection[str]) -> list[str]:
+    """Rendezvous-hash order: keys spread evenly, and a change of members moves few of them."""
+    return sorted(faps, key=lambda fap: blake2b(f"{fap}\n{key}".encode(), digest_size=8).digest())
 
-    F-APs are taken in rendezvous-hash order, so the first pieces, which readers wait for, spread
-    evenly, and a change of members moves few small objects.
-    """
-    owners = sorted(faps, key=lambda fap: blake2b(f"{fap}\n{key}".encode(), digest_size=8).digest())
+
+def lay_out(key: str, size: int, faps: Collection[str], stripe_from: int) -> list[Piece]:
+    """Equal pieces on every F-AP (the paper's partition), or one piece for a small object."""
+    owners = rank(key, faps)
     count = 1 if size < stripe_from else max(min(len(owners), size), 1)
     return [
         Piece(fap, size * index // count, size * (index + 1) // count)

@@ -21,8 +21,8 @@ class LearnedPolicy(RankedPolicy):
         self._answer: Answer | None = None
         self._recency: OrderedDict[str, None] = OrderedDict()
 
-    def ask(self, requests: list[Request]) -> Question:
-        return Question(requests, [], len(self))
+    def ask(self, requests: list[Request], folded: dict[str, int] | None = None) -> Question:
+        return Question(requests, [], len(self), folded or {})
 
     def hear(self, answer: Answer | None) -> None:
         self._answer = answer
@@ -31,7 +31,7 @@ class LearnedPolicy(RankedPolicy):
         self._recency.move_to_end(key)
 
     def miss(self, key: str, weight: int) -> list[str] | None:
-        if self._answer is None:
+        if self._answer is None or key not in self._answer.popularity:
             return super().miss(key, weight)
         return self._contest(key, weight, self._answer.popularity[key])
 
@@ -75,14 +75,15 @@ class Preference(LearnedPolicy):
         self._due_in = 0
         self._rotation: list[str] = []
 
-    def ask(self, requests: list[Request]) -> Question:
-        question = super().ask(requests)
+    def ask(self, requests: list[Request], folded: dict[str, int] | None = None) -> Question:
+        question = super().ask(requests, folded)
         self._due_in -= len(requests)
         if self._due_in <= 0:
             self._due_in = _RESCORE_EVERY
             self._rotation = self._rotation or list(self._weights)
             question.rescore = self._rotation[-_RESCORE_AT_MOST:]
             del self._rotation[-_RESCORE_AT_MOST:]
+        question.rescore += question.folded
         return question
 
     def hear(self, answer: Answer | None) -> None:

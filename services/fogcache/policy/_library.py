@@ -53,11 +53,16 @@ class Library:
             content.features, content.vector, content.source = features, vectorise(features), None
         return content
 
+    def doubt_features(self) -> None:
+        """Have each content's features worked out again when it is next requested."""
+        for content in self._by_index:
+            content.source = None
+
     def count(self, content: Content) -> float:
         return content.count * 0.5 ** (self.age - content.counted_at)  # type: ignore[no-any-return]
 
-    def record(self, content: Content) -> None:
-        content.count = self.count(content) + 1
+    def record(self, content: Content, requests: int = 1) -> None:
+        content.count = self.count(content) + requests
         content.counted_at = self.age
         self._by_key.move_to_end(content.key)
 

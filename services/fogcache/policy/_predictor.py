@@ -20,7 +20,7 @@ from fogcache.policy._features import (
 from fogcache.policy._ftrl import Samples
 from fogcache.policy._lessons import Lesson, draw_against, printed_lesson, repaired_lesson
 from fogcache.policy._library import Content, Library
-from fogcache.policy._questions import Answer, Question, Request
+from fogcache.policy._questions import Answer, Question, Request, url_of
 from fogcache.policy._regional import RegionalModel
 
 _MIN_PRESENCE = 1800.0
@@ -78,6 +78,7 @@ class Predictor:
         """`profiles` must cover absent users, and `catalogue` contents not yet `described`."""
         outcome = Outcome()
         visits = [self._note(request, profiles, catalogue) for request in question.requests]
+        self._count_folded(question)
         outcome.answer.popularity = self._consider(question, visits, outcome)
         outcome.answer.users = len(self.audience)
         outcome.departed = self.dismiss()
@@ -144,9 +145,9 @@ class Predictor:
         if content is None:
             content = self.library.describe(
                 request.key,
-                catalogue.get(request.key)
+                catalogue.get(url_of(request.key))
                 or parse_features(request.declared)
-                or url_features(request.key, request.content_type, request.size),
+                or url_features(url_of(request.key), request.content_type, request.size),
             )
             content.source = _source(request)
         return self.sight(request.user, request.time, profiles), content
@@ -158,8 +159,14 @@ class Predictor:
             if not self.on_devices:
                 self._monitor(user, lesson, outcome)
         self.audience.mark_seen(user, content.key, self.library.count(content))
-        self.library.age += 1 / max(_MIN_HALF_LIFE, _HALF_LIFE_PER_OBJECT * held)
+        self.library.age += 1 / _half_life(held)
         self.library.record(content)
+
+    def _count_folded(self, question: Question) -> None:
+        self.library.age += sum(question.folded.values()) / _half_life(question.held)
+        for key, count in question.folded.items():
+            if content := self.library.get(key):
+                self.library.record(content, count)
 
     def _monitor(self, user: User, lesson: Lesson, outcome: Outcome) -> None:
         user.monitor.add(lesson)
@@ -252,6 +259,10 @@ PREDICTORS: dict[str, type[Predictor]] = {
     "jiang": PrintedPredictor,
     "preference": RepairedPredictor,
 }
+
+
+def _half_life(held: int) -> int:
+    return max(_MIN_HALF_LIFE, _HALF_LIFE_PER_OBJECT * held)
 
 
 def _source(request: Request) -> tuple[str, str, int]:

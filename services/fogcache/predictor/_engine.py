@@ -12,7 +12,7 @@ from fogcache.policy._audience import Profile, User
 from fogcache.policy._device import Briefing
 from fogcache.policy._features import Features, Vector
 from fogcache.policy._predictor import Predictor
-from fogcache.policy._questions import Answer, Question
+from fogcache.policy._questions import Answer, Question, url_of
 from fogcache.predictor import _metrics
 from fogcache.predictor._briefing import brief
 from fogcache.store._cluster import ClusterStore
@@ -69,13 +69,17 @@ class Engine:
             self._real_time = not settle
             profiles = await self._profiles(users)
             catalogue = await self._catalogue.look_up(
-                [each.key for each in question.requests if not self.predictor.described(each)]
+                [
+                    url_of(each.key)
+                    for each in question.requests
+                    if not self.predictor.described(each)
+                ]
             )
             with _metrics.DURATION.time(), learning_cpu("predictor"):
                 outcome = self.predictor.answer(question, profiles, catalogue)
             _metrics.LOSS.inc(outcome.loss)
             _metrics.SAMPLES.inc(outcome.samples)
-            self._unsaved_contents.update(keys, outcome.forgotten)
+            self._unsaved_contents.update(keys, question.folded, outcome.forgotten)
             self._unsaved_users.update(users)
             self._queued_at.update(dict.fromkeys(outcome.jobs, time.monotonic()))
             await self._save_histories(outcome.departed)
@@ -121,6 +125,7 @@ class Engine:
     async def describe(self, catalogue: dict[str, Features]) -> None:
         async with self._lock:
             await self._catalogue.update(catalogue)
+            self.predictor.library.doubt_features()  # a URL's variants have keys of their own
             for key, features in catalogue.items():
                 if self.predictor.library.get(key):
                     self.predictor.library.describe(key, features)

@@ -1,5 +1,6 @@
 """An F-AP's own Redis: its pieces, and its copy of the directory."""
 
+import asyncio
 from collections.abc import Collection, Iterator, Sequence
 from typing import TypeVar
 
@@ -25,6 +26,8 @@ class PieceStore(Connection):
 
     def __init__(self, url: str) -> None:
         super().__init__(url, "piece", 1)
+        self._wanted: list[tuple[Span, asyncio.Future[bytes]]] = []
+        self._reads: set[asyncio.Task[None]] = set()
 
     async def load(self, origin: str) -> Snapshot:
         """The stored directory. One that was filled from another origin is discarded."""
@@ -63,11 +66,36 @@ class PieceStore(Connection):
         await self.redis.hset(_PIECE + version, offset // CHUNK, data)
 
     async def read(self, span: Span) -> bytes:
-        chunk: bytes = await self.redis.hget(_PIECE + span.version, span.start // CHUNK) or b""
+        """Reads that are asked for together share a round trip, which is most of a read's cost.
+
+        It is made in a task of its own, so a caller that is cancelled leaves no reply unread.
+        """
+        future: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+        self._wanted.append((span, future))
+        if len(self._wanted) == 1:
+            self._reads.add(task := asyncio.create_task(self._read_wanted()))
+            task.add_done_callback(self._reads.discard)
+        chunk = await future
         skip = span.start - max(span.start - span.start % CHUNK, span.base)
         if len(chunk) < skip + span.stop - span.start:
             raise MissingPieceError(f"this F-AP does not hold {span}")
         return chunk[skip : skip + span.stop - span.start]
+
+    async def _read_wanted(self) -> None:
+        wanted, self._wanted = self._wanted, []
+        pipeline = self.redis.pipeline(transaction=False)
+        for span, _ in wanted:
+            pipeline.hget(_PIECE + span.version, span.start // CHUNK)
+        try:
+            chunks = await pipeline.execute()
+        except Exception as error:
+            for _, future in wanted:
+                if not future.done():
+                    future.set_exception(error)
+            return
+        for (_, future), chunk in zip(wanted, chunks, strict=True):
+            if not future.done():
+                future.set_result(chunk or b"")
 
     async def keep_only(self, chunk_counts: dict[str, int]) -> list[str]:
         """Delete every piece that is not named, and return the named ones that are not whole."""

@@ -1,0 +1,264 @@
+"""Runs a fill: asks upstream, judges the reply, stages the body and offers it to the head."""
+
+import asyncio
+import logging
+from collections.abc import AsyncGenerator, Coroutine
+from contextlib import aclosing
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeVar
+
+from fogcache._errors import FogError
+from fogcache._settings import FapSettings
+from fogcache._wire import Entry, Event
+from fogcache.fap._exchange import Exchange
+from fogcache.fap._fills import Fill, Fills
+from fogcache.fap._metrics import Outcome
+from fogcache.fap._neighbours import Neighbours
+from fogcache.fap._origin import Origin, OriginError, Reply
+from fogcache.fap._purger import Purger
+from fogcache.fap._reader import Copy
+from fogcache.fap._reporter import Reporter, request_of
+from fogcache.fap._staging import Body, Staging
+from fogcache.rules._directives import request_directives
+from fogcache.rules._headers import Headers, combine, without
+from fogcache.rules._reuse import ERROR_STATUSES
+from fogcache.rules._storing import Freshness, Refusal, judge, stored_headers, tags_of
+from fogcache.rules._validation import CLIENT_CONDITIONS, conditions, confirms, updated
+from fogcache.rules._variants import variant, varies_on
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+
+@dataclass(slots=True)
+class Shared:
+    """The leader reads the same copy as its followers, but under the origin's own headers."""
+
+    copy: Copy
+    headers: Headers
+    outcome: Outcome
+    status: int
+
+
+@dataclass(slots=True)
+class Unshared:
+    """The reply is the leader's alone. If `whole`, the client's conditions were left out."""
+
+    reply: Reply
+    refusal: Refusal
+    whole: bool
+
+
+@dataclass(slots=True)
+class Fetcher:
+    settings: FapSettings
+    origin: Origin
+    neighbours: Neighbours
+    staging: Staging
+    reporter: Reporter
+    purger: Purger
+    fills: Fills
+    _tasks: set[asyncio.Task[Any]] = field(default_factory=set)
+
+    async def fetch(self, exchange: Exchange, stale: Copy | None, whole: bool) -> Shared | Unshared:
+        """It runs in a task of its own, since followers need it even if the leader leaves."""
+        task = self._start(exchange, stale, whole)
+        try:
+            return await asyncio.shield(task)
+        except asyncio.CancelledError:
+            task.add_done_callback(_close_unclaimed)
+            raise
+
+    def refresh(self, exchange: Exchange, stale: Copy) -> None:
+        """Revalidate in the background, unless that is under way."""
+        if not self.fills.unanswered(exchange, stale.entry.vary):
+            self._start(exchange, stale, True, quiet=True).add_done_callback(_close_unclaimed)
+
+    def update(self, exchange: Exchange, stale: Copy, reply: Reply, stamp: float) -> None:
+        """Take the fields of a HEAD's reply into the stored response."""
+        fill = Fill(exchange, stamp)
+        self.fills.add(fill)
+        self._confirm(fill, stale, reply, quiet=True)
+
+    async def aclose(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def _start(
+        self, exchange: Exchange, stale: Copy | None, whole: bool, *, quiet: bool = False
+    ) -> asyncio.Task[Shared | Unshared]:
+        """A `quiet` fetch answers no client, so it does not count as a request."""
+        fill = Fill(exchange, self.purger.stamp())
+        fill.wanted = quiet or not CLIENT_CONDITIONS.isdisjoint(exchange.fields)
+        self.fills.add(fill)
+        return self._spawn(self._run(fill, stale, whole, quiet))
+
+    def _spawn(self, work: Coroutine[None, None, T]) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def _run(
+        self, fill: Fill, stale: Copy | None, whole: bool, quiet: bool
+    ) -> Shared | Unshared:
+        exchange = fill.leader
+        try:
+            validators = conditions(stale.entry.fields) if stale else []
+            whole = whole or bool(validators)
+            headers = without(exchange.headers, CLIENT_CONDITIONS) if whole else exchange.headers
+            wants = request_directives(exchange.fields)
+            may_borrow = whole and not wants and "authorization" not in exchange.fields
+            if may_borrow and (reply := await self.neighbours.borrow(exchange)):
+                return self._take(fill, stale, reply, Outcome.NEIGHBOUR, whole, quiet)
+            reply = await self.origin.fetch(exchange, "GET", headers + validators)
+            if stale and validators and reply.status == 304:
+                reply.close()
+                if confirms(stale.entry.fields, reply.fields):
+                    return self._confirm(fill, stale, reply, quiet=quiet)
+                reply = await self.origin.fetch(exchange, "GET", headers)
+            return self._take(fill, stale, reply, Outcome.MISS, whole, quiet)
+        except OriginError as error:
+            log.warning("GET %r: %s", exchange.url, error)
+            fill.error = error
+            raise
+        finally:
+            fill.answered.set()
+            if fill.copy is None:
+                self.fills.remove(fill)
+
+    def _confirm(self, fill: Fill, stale: Copy, reply: Reply, *, quiet: bool) -> Shared:
+        """RFC 9111 section 4.3.4: the stored bytes go on under updated headers."""
+        exchange, old = fill.leader, stale.entry
+        headers = updated(old.headers, reply.headers)
+        fields = combine(headers)
+        # A cookie in a 304 is for this client alone. It does not make the stored body private.
+        common = without(headers, ("set-cookie",))
+        verdict = self._judge(exchange, old.status, combine(common), reply)
+        fill.status = reply.status
+        if isinstance(verdict, Freshness) and varies_on(fields) == old.vary:
+            entry = replace(
+                old,
+                headers=stored_headers(common, fields),
+                freshness=verdict,
+                tags=tags_of(fields),
+                stamp=fill.stamp,
+            )
+            fill.copy = Copy(entry, stale.body)
+            event = Event(None if quiet else request_of(exchange, entry), refresh=entry)
+            self.reporter.add(event, partial(self.fills.remove, fill), settle=exchange.lockstep)
+        else:
+            self.fills.remove(fill)
+            if "no-store" not in request_directives(exchange.fields):
+                self._outdate(stale)
+        return Shared(fill.copy or stale, headers, Outcome.REVALIDATED, reply.status)
+
+    def _take(
+        self,
+        fill: Fill,
+        stale: Copy | None,
+        reply: Reply,
+        outcome: Outcome,
+        whole: bool,
+        quiet: bool,
+    ) -> Shared | Unshared:
+        exchange, fill.status = fill.leader, reply.status
+        failed = reply.status in ERROR_STATUSES
+        verdict = self._judge(exchange, reply.status, reply.fields, reply)
+        if stale and failed:  # an error never displaces what might be served in its place
+            verdict = Refusal.STATUS
+        body = self.staging.open(reply.length) if isinstance(verdict, Freshness) else None
+        personal = "authorization" in exchange.fields or "no-store" in request_directives(
+            exchange.fields
+        )
+        if not (failed or personal):
+            self.fills.note_unshared(exchange.url, not body and not self._is_part(exchange, reply))
+            if stale and not body and reply.status not in (206, 304):
+                self._outdate(stale)
+        if not (body and isinstance(verdict, Freshness)):
+            return Unshared(
+                reply, verdict if isinstance(verdict, Refusal) else Refusal.TOO_LARGE, whole
+            )
+
+        vary = varies_on(reply.fields)
+        entry = Entry(
+            url=exchange.url,
+            version=body.version,
+            status=reply.status,
+            size=0 if reply.status == 204 else -1 if reply.length is None else reply.length,
+            headers=stored_headers(reply.headers, reply.fields),
+            freshness=verdict,
+            stamp=fill.stamp,
+            vary=vary,
+            variant=variant(vary, exchange.fields),
+            tags=tags_of(reply.fields),
+        )
+        fill.copy = Copy(entry, body)
+        chunks = reply.chunks()
+        if outcome is Outcome.NEIGHBOUR:
+            chunks = self.origin.resuming(chunks, exchange, reply.fields, 0, entry.size)
+        replaced = [stale.entry.version] if stale else []
+        pump = self._spawn(self._pump(fill, reply, chunks, body, replaced, quiet))
+        body.deserted = lambda: fill.wanted or pump.cancel()
+        return Shared(fill.copy, without(reply.headers, ("content-length",)), outcome, reply.status)
+
+    async def _pump(
+        self,
+        fill: Fill,
+        reply: Reply,
+        chunks: AsyncGenerator[bytes],
+        body: Body,
+        replaced: list[str],
+        quiet: bool,
+    ) -> None:
+        """Read at the upstream's speed, however slow the clients are."""
+
+        def finish() -> None:
+            self.fills.remove(fill)
+            body.let_go()
+
+        try:
+            async with aclosing(chunks):
+                async for chunk in chunks:
+                    await body.append(chunk)
+        except BaseException as error:
+            body.end(error if isinstance(error, FogError) else OriginError("the fetch was stopped"))
+            finish()
+            if not isinstance(error, FogError):
+                raise
+            return
+        finally:
+            reply.close()
+        body.end()
+        assert fill.copy
+        entry, leader = fill.copy.entry, fill.leader
+        entry.size = body.size
+        request = None if quiet else request_of(leader, entry)
+        event = Event(request, offer=entry if body.kept else None, obsolete=replaced)
+        self.reporter.add(event, finish, settle=leader.lockstep)
+        for follower in fill.followers:
+            self.reporter.hit(follower, entry)
+
+    def _judge(
+        self, exchange: Exchange, status: int, fields: dict[str, str], reply: Reply
+    ) -> Freshness | Refusal:
+        defaults = self.settings.defaults
+        return judge(exchange.fields, status, fields, reply.sent, reply.received, defaults)
+
+    def _is_part(self, exchange: Exchange, reply: Reply) -> bool:
+        """Whether it is a 206 or a 304 for an object that could be stored whole."""
+        if reply.status not in (206, 304):
+            return False
+        size = reply.fields.get("content-range", "/0").rpartition("/")[2]
+        fits = size.isdecimal() and len(size) < 20 and int(size) <= self.settings.max_object
+        return fits and isinstance(self._judge(exchange, 200, reply.fields, reply), Freshness)
+
+    def _outdate(self, stale: Copy) -> None:
+        self.reporter.add(Event(obsolete=[stale.entry.version]))
+
+
+def _close_unclaimed(task: asyncio.Task[Shared | Unshared]) -> None:
+    if not task.cancelled() and not task.exception() and isinstance(task.result(), Unshared):
+        task.result().reply.close()  # type: ignore[union-attr]

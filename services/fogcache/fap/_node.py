@@ -1,0 +1,92 @@
+"""The parts of one F-AP, wired together."""
+
+from contextlib import AsyncExitStack, aclosing
+from dataclasses import dataclass
+
+from fogcache._settings import FapSettings
+from fogcache._wire import Member
+from fogcache.fap._access_log import AccessLog
+from fogcache.fap._cache import Cache
+from fogcache.fap._cluster import Cluster
+from fogcache.fap._fetcher import Fetcher
+from fogcache.fap._fills import Fills
+from fogcache.fap._gate import Gate
+from fogcache.fap._hot import HotTier
+from fogcache.fap._neighbours import Neighbours
+from fogcache.fap._origin import Origin
+from fogcache.fap._passage import Passage
+from fogcache.fap._peers import Peers
+from fogcache.fap._proxy import Proxy
+from fogcache.fap._purger import Purger
+from fogcache.fap._reader import Reader
+from fogcache.fap._relay import Relay
+from fogcache.fap._replica import Replica
+from fogcache.fap._reporter import Reporter
+from fogcache.fap._staging import Staging
+from fogcache.fap._users import Users
+from fogcache.rules._routing import Router
+from fogcache.store._cluster import ClusterStore
+from fogcache.store._connection import region_connection
+from fogcache.store._pieces import PieceStore
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    settings: FapSettings
+    router: Router
+    peers: Peers
+    replica: Replica
+    cluster: Cluster
+    staging: Staging
+    reporter: Reporter
+    purger: Purger
+    relay: Relay
+    users: Users
+    proxy: Proxy
+
+    async def settled(self) -> None:
+        """Wait until the region has decided on every request that this F-AP has answered."""
+        await self.relay.settled()
+        await self.reporter.settled()
+
+
+async def assemble(settings: FapSettings, me: Member, stack: AsyncExitStack) -> Node:
+    """What needs closing is left to `stack`."""
+    enter = stack.enter_async_context
+    access_log = None
+    if settings.access_log:  # in architecture II, no log may hold a user's history
+        log = AccessLog(settings.access_log, me.name, with_users=settings.architecture == 1)
+        access_log = await enter(aclosing(log))
+    origin = await enter(aclosing(Origin(settings)))
+    region = await enter(aclosing(region_connection(settings.region_store)))
+    pieces = await enter(aclosing(PieceStore(settings.store)))
+    peers = await enter(aclosing(Peers(me, settings.token.get_secret_value())))
+    await region.open()
+    await pieces.open()
+
+    router = Router(settings.routes())
+    replica = Replica(pieces, peers, router.describe(), HotTier(settings.hot))
+    await replica.load()
+    store = ClusterStore(region)
+    cluster = await enter(aclosing(Cluster(settings, store, peers, replica)))
+    staging, fills = Staging(settings.staging, settings.max_object), Fills()
+    reporter = Reporter(cluster, peers, settings.learned_hits)
+    purger = Purger(peers, replica.bans, cluster)
+    neighbours = Neighbours(settings, origin, replica.bans)
+    fetcher = Fetcher(settings, origin, neighbours, staging, reporter, purger, fills)
+    await enter(aclosing(fetcher))
+    # The owner may wait for a neighbour, for another's fetch and then for its own.
+    relay = Relay(
+        peers,
+        origin,
+        fills,
+        router.routes,
+        3 * (settings.connect_timeout + settings.origin_timeout),
+    )
+    users = Users(me.name, settings.user_key.get_secret_value(), settings.cycle, store)
+    reader, passage = Reader(peers, replica, reporter, origin), Passage(origin, router, purger)
+    cache = Cache(replica, fills, reader, fetcher, relay, passage, reporter)
+    proxy = Proxy(me.name, Gate(settings, router, users), cache, access_log)
+    return Node(
+        settings, router, peers, replica, cluster, staging, reporter, purger, relay, users, proxy
+    )
