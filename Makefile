@@ -11,6 +11,7 @@ demo: install ## A local region, a replay and a comparison; TRACE=path replays y
 install: $(VENV)/installed ## Make the virtual environment, with both commands in .venv/bin
 
 test: lint ## Lint, then the tests that need only Python
+	@$(BIN)/python -m compileall -q services loadgen
 	$(BIN)/pytest --numprocesses 2
 
 lint: $(VENV)/installed-dev

@@ -1,4 +1,4 @@
-"""What the benchmarks share: nginx as origin and as rival, and a region. All of it is on loopback."""
+"""What the benchmarks share: nginx as origin and as rival, and a region, all on loopback."""
 
 import contextlib
 import os

@@ -93,15 +93,16 @@ def compare(
         outcomes(region)
         time.sleep(1)  # so that nginx does not pay for the region's learning
     seen = outcomes(region) - before
-    if set(seen) != {"miss" if kind == "miss" else "hit"} or any(
-        a.errors + b.errors for a, b in pairs
-    ):
+    # A miss passes through unstored while staging is full.
+    expected = {"miss", "pass"} if kind == "miss" else {"hit"}
+    if not set(seen) <= expected or any(ours.errors + theirs.errors for ours, theirs in pairs):
         sys.exit(f"the {kind} run did not measure what it should: {dict(seen)}, {pairs}")
     ratio = statistics.median(ours.rate / theirs.rate for ours, theirs in pairs)
     cells = [f"{ratio:.2f}"]
     for field, form in (("rate", ",.0f"), ("p99", ".1f")):
         for side in zip(*pairs, strict=True):
             cells.append(format(statistics.median(getattr(each, field) for each in side), form))
+    kind += f", {seen['pass'] / seen.total():.0%} unstored" if seen["pass"] else ""
     print(f"| {kind} | {format_size(size)} | {' | '.join(cells)} |", flush=True)
     return ratio
 

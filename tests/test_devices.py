@@ -332,6 +332,7 @@ def test_a_file_that_is_not_ours_or_is_newer_is_refused_and_left_alone(tmp_path)
         open_("newer")
 
 
+@pytest.mark.slow
 def test_a_replay_drives_hundreds_of_agents(tmp_path):
     run(
         "fogload",

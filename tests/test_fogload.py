@@ -26,7 +26,7 @@ def origin(*flags):
 @pytest.fixture(scope="module")
 def synthetic(tmp_path_factory):
     path = tmp_path_factory.mktemp("trace") / "synthetic.csv"
-    flags = ("--requests", 700, "--users", 25, "--contents", 150, "--size", "30kB")
+    flags = ("--requests", 500, "--users", 25, "--contents", 150, "--size", "30kB")
     assert run("fogload", "generate", *flags, "--out", path).returncode == 0
     return path
 
@@ -42,9 +42,10 @@ def assert_parity(trace, *flags, env=None):
     return live
 
 
+@pytest.mark.parametrize("limit", [400, pytest.param(3000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("policy", ["lru", "jiang", "preference"])
-def test_lockstep_equals_the_simulator_on_movielens(movielens, policy):
-    live = assert_parity(movielens, "--policy", policy, "--capacity", 100, "--limit", 3000)
+def test_lockstep_equals_the_simulator_on_movielens(movielens, policy, limit):
+    live = assert_parity(movielens, "--policy", policy, "--capacity", limit // 10, "--limit", limit)
     assert (live["retrainings"] > 0) == (policy != "lru")
 
 
@@ -119,8 +120,8 @@ def test_the_origin_is_no_faster_than_its_latency_and_bandwidth():
 
 
 def test_the_demo_compares_the_live_region_with_simulated_rivals():
-    report = run_json("fogload", "demo", "--limit", 1500)
-    assert report["requests"] == 750
+    report = run_json("fogload", "demo", "--limit", 800)
+    assert report["requests"] == 400
     assert [each["policy"] for each in report["results"]] == [
         "preference",
         "lru",

@@ -43,7 +43,7 @@ async def start(redis_url):
         aclosing(PieceStore(redis_url)) as store,
         aclosing(Peers(Member("a", NOWHERE, NOWHERE), "")) as peers,
     ):
-        replica, heads = Replica(store, peers, NOWHERE, HotTier(2**20)), []
+        replica, heads = Replica(store, peers, NOWHERE, HotTier(2**20), staged=None), []
         peers.local = {"snapshot": replica.install, "decisions": replica.apply}
 
         async def start(capacity, entries):

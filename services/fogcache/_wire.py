@@ -218,6 +218,11 @@ class Span:
 
 
 @dataclass(slots=True)
+class Spans:
+    spans: list[Span]
+
+
+@dataclass(slots=True)
 class Learning:
     """The predictor's state. The count of retrainings starts when the predictor does."""
 

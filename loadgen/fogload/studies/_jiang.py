@@ -79,6 +79,10 @@ class _Report:
             self._local.share(each.item.url, users, each.time)
             for each, users in zip(protocol.scored, self._users, strict=True)
         ]
+        # `preference` predicts after a request, and `jiang` before it. The real value includes it.
+        for run in runs["preference"].values():
+            pairs = zip(run.predicted, self._users, strict=True)
+            run.predicted = [predicted + 1 / len(users) for predicted, users in pairs]
         self._firsts = self._first_requests(range(len(self._keys)))
 
     def first_requests(self) -> None:

@@ -1,7 +1,7 @@
 """One client's HTTP/1.1 connection to the public port. httptools does the parsing.
 
-A hot hit is answered inside the parser's callback, with no task and one write. That is what an
-ASGI server cannot do, and it doubles the rate.
+A hot hit is decided inside the parser's callback, with no task and one write, which an ASGI
+server cannot do. docs/measurements.md has the rates.
 """
 
 import asyncio
@@ -73,6 +73,8 @@ class Connection(asyncio.Protocol):
         self._task: asyncio.Task[None] | None = None
         self._writable = asyncio.Event()
         self._writable.set()
+        self._loop = asyncio.get_running_loop()
+        self._held: tuple[bytes, bytes] | None = None
         self._replay = b""
         self._deaf = self._ended = self._paused = self._lingering = False
         self._stirred = True
@@ -117,6 +119,7 @@ class Connection(asyncio.Protocol):
     def eof_received(self) -> bool:
         """A client may close its own side and still wait for the answer."""
         self._ended = True
+        self._flush()
         return self._task is not None and self._receiving is None
 
     def pause_writing(self) -> None:
@@ -152,9 +155,15 @@ class Connection(asyncio.Protocol):
         if parser.should_upgrade():
             return self._decline_upgrade(exchange)
         keep_alive = parser.should_keep_alive()
+        if self._held:
+            self._flush()
         is_free = keep_alive and self._task is None and self._writable.is_set()
         if is_free and (answer := self._handler.answer_at_once(exchange)):
-            return self._transport.writelines(answer)
+            # Written once every ready connection has been read. Writes in a run wake the reading
+            # side less often, and each kind of work keeps the processor's caches to itself.
+            self._held = answer
+            self._loop.call_soon(self._flush)
+            return None
         fields = exchange.fields
         turn = _Turn(exchange, keep_alive, None)
         if fields.get("transfer-encoding", "chunked").lower() != "chunked":
@@ -198,6 +207,7 @@ class Connection(asyncio.Protocol):
     def finish(self) -> None:
         """Close once the response under way, if any, has been sent."""
         self._ended = True
+        self._flush()
         if self._task is None:
             self._transport.close()
 
@@ -209,6 +219,11 @@ class Connection(asyncio.Protocol):
         self._transport.abort()
 
     # Answering
+
+    def _flush(self) -> None:
+        held, self._held = self._held, None
+        if held and not self._transport.is_closing():
+            self._transport.writelines(held)
 
     def _head_size(self) -> int:
         return len(self._target) + sum(len(name) + len(value) + 4 for name, value in self._headers)

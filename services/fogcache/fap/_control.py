@@ -20,7 +20,7 @@ from fogcache._wire import (
     Relayed,
     Report,
     Snapshot,
-    Span,
+    Spans,
     Sweep,
 )
 from fogcache.fap._metrics import request_counts
@@ -67,8 +67,8 @@ def build_control(node: Node) -> Control:
 
     control = Control("fogcache F-AP", settings.token.get_secret_value(), unready)
     routes: list[tuple[str, type, Callable[[Any], Awaitable[Any]]]] = [
-        ("chunk", Span, replica.read),
-        ("staged", Span, node.staging.read),
+        (replica.stored.route, Spans, replica.stored.serve),
+        (node.staged.route, Spans, node.staged.serve),
         ("report", Report, node.cluster.report),
         ("decisions", Decisions, replica.apply),
         ("snapshot", Snapshot, replica.install),

@@ -169,18 +169,20 @@ class Fetcher:
         verdict = self._judge(exchange, reply.status, reply.fields, reply)
         if stale and failed:  # an error never displaces what might be served in its place
             verdict = Refusal.STATUS
-        body = self.staging.open(reply.length) if isinstance(verdict, Freshness) else None
-        personal = "authorization" in exchange.fields or "no-store" in request_directives(
-            exchange.fields
-        )
-        if not (failed or personal):
-            self.fills.note_unshared(exchange.url, not body and not self._is_part(exchange, reply))
-            if stale and not body and reply.status not in (206, 304):
+        elif isinstance(verdict, Freshness) and (reply.length or 0) > self.settings.max_object:
+            verdict = Refusal.TOO_LARGE
+        wants = request_directives(exchange.fields)
+        if not (failed or "authorization" in exchange.fields or "no-store" in wants):
+            refused = isinstance(verdict, Refusal)
+            self.fills.note_unshared(exchange.url, refused and not self._is_part(exchange, reply))
+            if stale and refused and reply.status not in (206, 304):
                 self._outdate(stale)
-        if not (body and isinstance(verdict, Freshness)):
-            return Unshared(
-                reply, verdict if isinstance(verdict, Refusal) else Refusal.TOO_LARGE, whole
-            )
+        if isinstance(verdict, Refusal):
+            return Unshared(reply, verdict, whole)
+        if not (body := self.staging.open(reply.length)):
+            if stale:
+                self._outdate(stale)
+            return Unshared(reply, Refusal.NO_ROOM, whole)
 
         vary = varies_on(reply.fields)
         entry = Entry(

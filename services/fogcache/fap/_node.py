@@ -7,6 +7,7 @@ from fogcache._settings import FapSettings
 from fogcache._wire import Member
 from fogcache.fap._access_log import AccessLog
 from fogcache.fap._cache import Cache
+from fogcache.fap._chunks import Chunks
 from fogcache.fap._cluster import Cluster
 from fogcache.fap._fetcher import Fetcher
 from fogcache.fap._fills import Fills
@@ -38,6 +39,7 @@ class Node:
     replica: Replica
     cluster: Cluster
     staging: Staging
+    staged: Chunks
     reporter: Reporter
     purger: Purger
     relay: Relay
@@ -65,11 +67,12 @@ async def assemble(settings: FapSettings, me: Member, stack: AsyncExitStack) -> 
     await pieces.open()
 
     router = Router(settings.routes())
-    replica = Replica(pieces, peers, router.describe(), HotTier(settings.hot))
+    staging, fills = Staging(settings.staging, settings.max_object), Fills()
+    staged = Chunks(peers, "staged", staging.read)
+    replica = Replica(pieces, peers, router.describe(), HotTier(settings.hot), staged)
     await replica.load()
     store = ClusterStore(region)
     cluster = await enter(aclosing(Cluster(settings, store, peers, replica)))
-    staging, fills = Staging(settings.staging, settings.max_object), Fills()
     reporter = Reporter(cluster, peers, settings.learned_hits)
     purger = Purger(peers, replica.bans, cluster)
     neighbours = Neighbours(settings, origin, replica.bans)
@@ -88,5 +91,16 @@ async def assemble(settings: FapSettings, me: Member, stack: AsyncExitStack) -> 
     cache = Cache(replica, fills, reader, fetcher, relay, passage, reporter)
     proxy = Proxy(me.name, Gate(settings, router, users), cache, access_log)
     return Node(
-        settings, router, peers, replica, cluster, staging, reporter, purger, relay, users, proxy
+        settings,
+        router,
+        peers,
+        replica,
+        cluster,
+        staging,
+        staged,
+        reporter,
+        purger,
+        relay,
+        users,
+        proxy,
     )

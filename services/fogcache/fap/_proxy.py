@@ -42,9 +42,9 @@ class Proxy:
         entry = cache.replica.find(exchange.url, exchange.fields)
         if entry is None or exchange.url in cache.fills.by_url:
             return None
-        age = max(exchange.arrived - entry.freshness.born, 0.0)
+        age = exchange.arrived - entry.freshness.born
         left = entry.freshness.lifetime - age
-        if left <= 0 or not (hot := cache.replica.hot.get(entry.version)):
+        if left <= 0 or age < 0 or not (hot := cache.replica.hot.get(entry.version)):
             return None
         if hot.entry is not entry:
             length = [("content-length", str(entry.size))]

@@ -128,7 +128,7 @@ class Reader:
             raise
 
     async def _chunk(self, fap: str, span: Span) -> bytes:
-        data = await self.peers.call(fap, "chunk", span, bytes)
+        data = await self.replica.stored.get(fap, span)
         if fap != self.peers.me.name:
             PEER_BYTES.value += len(data)
         return data

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from fogcache._service import UnavailableError
 from fogcache._wire import Decision, Decisions, Entry, Placement, Position, Snapshot, Span
+from fogcache.fap._chunks import Chunks
 from fogcache.fap._hot import HotTier
 from fogcache.fap._peers import PeerError, Peers
 from fogcache.policy._layout import Piece
@@ -18,13 +19,17 @@ from fogcache.store._pieces import PieceStore, chunk_spans
 
 log = logging.getLogger(__name__)
 
-_PARALLEL_COPIES = 8
+_SMALL_PIECE = 64 * 1024
 
 
 class Replica:
     """It serves nothing until a head has sent a snapshot: what it stored may be out of date."""
 
-    def __init__(self, store: PieceStore, peers: Peers, origin: str, hot: HotTier) -> None:
+    def __init__(
+        self, store: PieceStore, peers: Peers, origin: str, hot: HotTier, staged: Chunks
+    ) -> None:
+        self.stored = Chunks(peers, "chunk", self._read)
+        self._staged = staged
         self.hot = hot
         self.bans = Bans()
         self.fence = 0
@@ -41,7 +46,7 @@ class Replica:
         self._by_url: dict[str, list[Entry]] = {}  # the published ones, newest first
         self._versions: dict[str, Entry] = {}  # published or pending
         self._lock = asyncio.Lock()
-        self._copies = asyncio.Semaphore(_PARALLEL_COPIES)
+        self._small_copies, self._large_copies = asyncio.Semaphore(128), asyncio.Semaphore(8)
 
     def __len__(self) -> int:
         return len(self._published)
@@ -72,7 +77,7 @@ class Replica:
     async def directory(self, _: None = None) -> Snapshot:
         return Snapshot(self._epoch, self._number, list(self._published.values()))
 
-    async def read(self, span: Span) -> bytes:
+    async def _read(self, span: Span) -> bytes:
         try:
             return await self._store.read(span)
         except STORE_ERRORS as error:
@@ -142,11 +147,13 @@ class Replica:
     async def _copy(self, placement: Placement) -> bool:
         version, piece = placement.entry.version, self._own_piece(placement.entry)
         assert piece
-        async with self._copies:
+        async with (
+            self._small_copies if piece.stop - piece.start <= _SMALL_PIECE else self._large_copies
+        ):
             try:
                 for start, stop in chunk_spans(piece.start, piece.stop):
                     span = Span(version, piece.start, start, stop)
-                    data = await self._peers.call(placement.source, "staged", span, bytes)
+                    data = await self._staged.get(placement.source, span)
                     await self._store.write(version, start, data)
             except (PeerError, *STORE_ERRORS) as error:
                 log.warning("could not store a piece of version %s: %s", version, error)

@@ -1,6 +1,7 @@
 """Takes events to the head in batches. Queueing one never waits."""
 
 import asyncio
+import contextlib
 import time
 from collections import deque
 from collections.abc import Callable
@@ -17,7 +18,9 @@ _MAX_BATCH = 512
 _MAX_FOLDED_KEYS = 4096
 # A batch costs about ten HTTP calls, whatever it holds, so a busy F-AP spaces them out.
 _MIN_INTERVAL = 0.05
+_HITS_INTERVAL = 0.25
 _FOLDED_INTERVAL = 1.0
+_SAMPLED_SHARE = 0.1
 _TIMEOUT = 90.0
 
 Done = Callable[[], None] | None
@@ -37,7 +40,8 @@ def request_of(exchange: Exchange, entry: Entry) -> Request:
 
 class Reporter:
     """Learning from a hit costs far more than serving it. Past `rate` a second, hits are folded:
-    the head still hears how often each object was asked for, but not by whom.
+    the head still hears how often each object was asked for, but not by whom. While that lasts,
+    only a tenth of the rate is reported in full, which leaves the processor to the clients.
     """
 
     def __init__(self, cluster: Cluster, peers: Peers, rate: float) -> None:
@@ -48,8 +52,9 @@ class Reporter:
         self._folded: dict[str, int] = {}
         self._settle = False
         self._sent_at = self._folded_at = 0.0
-        self._queued = self._handled = 0
+        self._queued = self._handled = self._folded_before = 0
         self._waiting = asyncio.Event()
+        self._urgent = asyncio.Event()
         self._progress = asyncio.Condition()
 
     def hit(self, exchange: Exchange, entry: Entry) -> None:
@@ -61,7 +66,8 @@ class Reporter:
         if count or len(self._folded) < _MAX_FOLDED_KEYS:
             self._folded[entry.key] = count + 1
             FOLDED_EVENTS.value += 1
-            self._waiting.set()
+            if not count:
+                self._waiting.set()
         else:
             DROPPED_EVENTS.value += 1
 
@@ -76,25 +82,37 @@ class Reporter:
         self._queued += 1
         self._settle |= settle
         self._waiting.set()
+        if settle or done or event.obsolete or len(self._queue) >= _MAX_BATCH // 2:
+            self._urgent.set()
 
     async def settled(self, _: None = None) -> None:
         """Wait until the events queued so far have been dealt with."""
         target = self._queued
+        if self._queue:
+            self._urgent.set()
         async with self._progress:
             await self._progress.wait_for(lambda: self._handled >= target)
 
     async def send(self) -> None:
         await self._waiting.wait()
+        if not self._urgent.is_set():  # hits alone can wait
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._urgent.wait(), _HITS_INTERVAL)
         if not self._settle and len(self._queue) < _MAX_BATCH:
             await asyncio.sleep(self._sent_at + _MIN_INTERVAL - time.monotonic())
         now = time.monotonic()
-        self._allowance = min(self._allowance + self._rate * (now - self._sent_at), self._rate)
+        elapsed, folded = now - self._sent_at, FOLDED_EVENTS.value - self._folded_before
+        self._folded_before = FOLDED_EVENTS.value
+        rate = self._rate * (_SAMPLED_SHARE if folded > self._rate * elapsed else 1)
+        self._allowance = min(self._allowance + rate * elapsed, rate)
         self._sent_at = now
         batch = [self._queue.popleft() for _ in range(min(len(self._queue), _MAX_BATCH))]
         report = Report(self._peers.me.name, [event for event, _ in batch], self._settle)
         if self._folded and now - self._folded_at >= _FOLDED_INTERVAL:
             report.folded, self._folded, self._folded_at = self._folded, {}, now
-        self._settle &= bool(self._queue)
+        if not self._queue:
+            self._settle = False
+            self._urgent.clear()
         if not (self._queue or self._folded):
             self._waiting.clear()
         try:

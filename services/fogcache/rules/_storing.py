@@ -32,6 +32,7 @@ class Refusal(StrEnum):
     VARY = "vary"
     NO_LIFETIME = "no-lifetime"
     TOO_LARGE = "too-large"
+    NO_ROOM = "no-room"
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,9 +1,9 @@
 """An F-AP's own Redis: its pieces, and its copy of the directory."""
 
-import asyncio
 from collections.abc import Collection, Iterator, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from fogcache._batching import Batcher
 from fogcache._wire import Entry, Snapshot, Span, from_json, to_json
 from fogcache.store._connection import Connection
 
@@ -26,8 +26,7 @@ class PieceStore(Connection):
 
     def __init__(self, url: str) -> None:
         super().__init__(url, "piece", 1)
-        self._wanted: list[tuple[Span, asyncio.Future[bytes]]] = []
-        self._reads: set[asyncio.Task[None]] = set()
+        self._commands: Batcher[tuple[str | int | bytes, ...], Any] = Batcher(self._pipeline, CHUNK)
 
     async def load(self, origin: str) -> Snapshot:
         """The stored directory. One that was filled from another origin is discarded."""
@@ -63,39 +62,21 @@ class PieceStore(Connection):
 
     async def write(self, version: str, offset: int, data: bytes) -> None:
         """`offset` and `data` are one of the piece's `chunk_spans`."""
-        await self.redis.hset(_PIECE + version, offset // CHUNK, data)
+        await self._commands.ask(("HSET", _PIECE + version, offset // CHUNK, data), len(data))
 
     async def read(self, span: Span) -> bytes:
-        """Reads that are asked for together share a round trip, which is most of a read's cost.
-
-        It is made in a task of its own, so a caller that is cancelled leaves no reply unread.
-        """
-        future: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
-        self._wanted.append((span, future))
-        if len(self._wanted) == 1:
-            self._reads.add(task := asyncio.create_task(self._read_wanted()))
-            task.add_done_callback(self._reads.discard)
-        chunk = await future
+        command = ("HGET", _PIECE + span.version, span.start // CHUNK)
+        chunk: bytes = await self._commands.ask(command, span.stop - span.start) or b""
         skip = span.start - max(span.start - span.start % CHUNK, span.base)
         if len(chunk) < skip + span.stop - span.start:
             raise MissingPieceError(f"this F-AP does not hold {span}")
         return chunk[skip : skip + span.stop - span.start]
 
-    async def _read_wanted(self) -> None:
-        wanted, self._wanted = self._wanted, []
+    async def _pipeline(self, commands: list[tuple[str | int | bytes, ...]]) -> list[Any]:
         pipeline = self.redis.pipeline(transaction=False)
-        for span, _ in wanted:
-            pipeline.hget(_PIECE + span.version, span.start // CHUNK)
-        try:
-            chunks = await pipeline.execute()
-        except Exception as error:
-            for _, future in wanted:
-                if not future.done():
-                    future.set_exception(error)
-            return
-        for (_, future), chunk in zip(wanted, chunks, strict=True):
-            if not future.done():
-                future.set_result(chunk or b"")
+        for command in commands:
+            pipeline.execute_command(*command)
+        return list(await pipeline.execute())
 
     async def keep_only(self, chunk_counts: dict[str, int]) -> list[str]:
         """Delete every piece that is not named, and return the named ones that are not whole."""
