@@ -22,7 +22,7 @@ x-service: &service
   volumes: ["secrets:/secrets:ro"]
   healthcheck:
     <<: *health
-    test: [CMD, python3, -IS, /opt/healthcheck.py, "9100", /readyz]
+    test: [CMD, python3, -IS, /opt/fogcache/healthcheck.py, "9100", /readyz]
 
 x-needs: &needs
   setup: {condition: service_completed_successfully}
@@ -50,9 +50,12 @@ x-settings: &settings
   FOGCACHE_MAX_USERS:
   FOGCACHE_MIN_SAMPLES:
   FOGCACHE_NEIGHBOURS:
+  FOGCACHE_OBJECTIVE:
   FOGCACHE_ORIGINS:
   FOGCACHE_ORIGIN_TIMEOUT:
   FOGCACHE_POLICY:
+  FOGCACHE_PREFETCH:
+  FOGCACHE_PREFETCH_BUDGET:
   FOGCACHE_PRESENCE:
   FOGCACHE_SCHEME:
   FOGCACHE_STAGING:
@@ -91,7 +94,7 @@ services:
       setup: {condition: service_completed_successfully}
     healthcheck:
       <<: *health
-      test: [CMD, python3, -IS, /opt/healthcheck.py, "8000", /healthz]
+      test: [CMD, python3, -IS, /opt/fogcache/healthcheck.py, "8000", /healthz]
 
   region-store:
     <<: *redis

@@ -1,26 +1,21 @@
-# The one image that every fogcache service and fogload run from. Build it from the repository's root.
+# The one image that every service and fogload run from. Build it from the repository's root.
 ARG PYTHON_IMAGE=python:3.11.13-slim-bookworm
 
 FROM ${PYTHON_IMAGE} AS build
-ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
-COPY requirements.lock /source/
-COPY deploy/wheels /wheels
+COPY requirements.lock deploy/wheels /wheels/
 # With wheels in deploy/wheels, the build needs no network. Without, pip uses its index.
 RUN python3 -m venv /opt/fogcache \
  && if ls /wheels/*.whl >/dev/null 2>&1; then set -- --no-index --find-links /wheels; fi \
- && /opt/fogcache/bin/pip install "$@" --requirement /source/requirements.lock
-COPY pyproject.toml README.md LICENSE /source/
-COPY services /source/services
-COPY loadgen /source/loadgen
-RUN /opt/fogcache/bin/pip install --no-index --no-deps --no-build-isolation /source
+ && /opt/fogcache/bin/pip install --no-cache-dir "$@" --requirement /wheels/requirements.lock
+COPY . /source
+RUN /opt/fogcache/bin/pip install --no-index --no-deps --no-build-isolation /source \
+ && install -m 0644 /source/deploy/healthcheck.py /opt/fogcache/
 
 FROM ${PYTHON_IMAGE}
 RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin fogcache \
  && install -d -o fogcache -g fogcache -m 0700 /secrets
 COPY --from=build /opt/fogcache /opt/fogcache
-COPY --chown=fogcache:fogcache deploy/healthcheck.py /opt/healthcheck.py
 ENV PATH=/opt/fogcache/bin:$PATH PYTHONUNBUFFERED=1 \
     FOGCACHE_HOST=0.0.0.0 FOGCACHE_CONTROL_HOST=0.0.0.0
 USER 10001
-EXPOSE 8100 9100
 CMD ["fogcache", "serve", "fap"]

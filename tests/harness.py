@@ -47,6 +47,7 @@ def run(program, *arguments, env=None, timeout=170):
     return subprocess.run(
         command(program, *arguments),
         env=os.environ | (env or {}),
+        stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
         timeout=timeout,

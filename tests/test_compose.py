@@ -12,6 +12,7 @@ import sys
 
 import httpx
 import pytest
+import yaml
 
 from fogcache._ports import free_ports
 from fogload._bodies import body
@@ -50,9 +51,12 @@ class Stack:
         assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
         return done.stdout
 
-    def up(self, without=(), **env):
-        services = set(self("config", "--services").split()) - {"grafana", "load"}
-        assert services.isdisjoint(without)
+    def up(self, **env):
+        """All that a plain `up` would start, except Grafana."""
+        defined = yaml.safe_load(self("config"))["services"]
+        services = {name for name, each in defined.items() if not each.get("profiles")} - {
+            "grafana"
+        }
         self("up", "--detach", *services, **env)
         wait_for(lambda: set(self.health()) == {"healthy"}, timeout=180)
 
@@ -102,7 +106,12 @@ def replay_and_check_the_dashboard(stack, targets):
     ]
     assert without_data == []
     firsts = {panel["title"]: stack.query(panel["targets"][0]["expr"]) for panel in PANELS}
-    for title in ("Object hit ratio", "Byte hit ratio", "Prediction loss"):
+    for title in (
+        "Against other policies",
+        "Object hit ratio",
+        "Byte hit ratio",
+        "Prediction loss",
+    ):
         assert 0.05 < firsts[title][0] < 0.95, title
     for title in ("Backhaul saved", "Present users", "Retraining", "Occupancy by F-AP"):
         assert min(firsts[title]) > 0, title
@@ -149,6 +158,6 @@ def test_content_outlasts_the_containers_and_one_variable_changes_the_origin(sta
 def test_architecture_2_fills_every_panel_with_no_learner(stack):
     stack("down", "--volumes")
     stack.command += ["-f", "docker-compose.yml", "-f", "docker-compose.architecture-2.yml"]
-    stack.up(without=["learner"])
+    stack.up()
     replay_and_check_the_dashboard(stack, targets=5)
     assert costs(stack, "learner") + costs(stack, "device") == [False, False, True, True]

@@ -55,7 +55,7 @@ def agent_for(region, user, path, fap=0, **options):
 
 
 def uploaded(region, user):
-    key = f"fog:preference:user:{token(region, user).partition('.')[0]}"
+    key = f"fog:auto:user:{token(region, user).partition('.')[0]}"
     data = redis.from_url(region.file["region_store"]["url"]).hget(key, "uploaded")
     return data and np.frombuffer(data)
 
@@ -75,7 +75,7 @@ def upload(region, bearer, body, **params):
     return http.put(url, content=body, headers=headers, params=params)
 
 
-def model(weights, policy="preference"):
+def model(weights, policy="auto"):
     return json.dumps({"policy": policy, "weights": list(weights)})
 
 
@@ -168,7 +168,7 @@ def test_what_a_user_has_seen_goes_when_they_leave(region, tmp_path):
         (model([1e30] * DIMENSION), 422, "within ±100"),
         (model(["x"] * DIMENSION), 422, "weights.0"),
         (model([0.1] * 5000), 413, "at most 8192 bytes"),
-        (model([0.1] * DIMENSION, "jiang"), 409, "models for preference"),
+        (model([0.1] * DIMENSION, "jiang"), 409, "models for auto"),
         ("{", 422, "JSON"),
     ],
     ids=range(8),
@@ -206,7 +206,16 @@ def test_a_groups_arrival_changes_what_is_cached_and_one_device_cannot(site, tmp
     }
     taste = vectorise({"opera": 1}) - vectorise({"jazz": 1})
     with Region(
-        tmp_path, site.url, "--architecture", "2", "--faps", "1", "--capacity", "8"
+        tmp_path,
+        site.url,
+        "--architecture",
+        "2",
+        "--faps",
+        "1",
+        "--capacity",
+        "8",
+        "--policy",
+        "preference",
     ) as region:
         url = region.faps[0]["url"]
 
@@ -223,7 +232,7 @@ def test_a_groups_arrival_changes_what_is_cached_and_one_device_cannot(site, tmp
             )
 
         def arrive(user, weights):
-            assert upload(region, user, model(weights)).is_success
+            assert upload(region, user, model(weights, "preference")).is_success
             assert region.control("POST", "/user/join", params={"user": user}).is_success
 
         assert operas_cached(10) == 0

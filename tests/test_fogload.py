@@ -43,7 +43,7 @@ def assert_parity(trace, *flags, env=None):
 
 
 @pytest.mark.parametrize("limit", [400, pytest.param(3000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("policy", ["lru", "jiang", "preference"])
+@pytest.mark.parametrize("policy", ["lru", "jiang", "preference", "auto"])
 def test_lockstep_equals_the_simulator_on_movielens(movielens, policy, limit):
     live = assert_parity(movielens, "--policy", policy, "--capacity", limit // 10, "--limit", limit)
     assert (live["retrainings"] > 0) == (policy != "lru")
@@ -55,7 +55,7 @@ def test_lockstep_equals_the_simulator_in_bytes_as_users_come_and_go(synthetic):
         "FOGCACHE_CYCLE": "0.2",
         "FOGCACHE_MIN_SAMPLES": "10",
     }
-    flags = ("--policy", "preference", "--capacity", "1MB", "--warmup", 0.3)
+    flags = ("--policy", "auto", "--capacity", "1MB", "--warmup", 0.3)
     assert assert_parity(synthetic, *flags, env=env)["retrainings"] > 0
 
 
@@ -123,7 +123,7 @@ def test_the_demo_compares_the_live_region_with_simulated_rivals():
     report = run_json("fogload", "demo", "--limit", 800)
     assert report["requests"] == 400
     assert [each["policy"] for each in report["results"]] == [
-        "preference",
+        "auto",
         "lru",
         "s3fifo",
         "belady",
@@ -172,7 +172,9 @@ def test_simulate_prints_the_contracts_json(tmp_path):
         ("fogload simulate x --capacity 5 --policy best", "unknown policy 'best'"),
         ("fogload simulate x --capacity lots", "'lots' is not a capacity"),
         ("fogload simulate x --capacity 5 --warmup 1", "--warmup"),
-        ("fogload simulate x", "--capacity"),
+        ("fogload simulate x --policy lru --prefetch", "needs auto"),
+        ("fogload simulate x --report /missing/r.html", "cannot write"),
+        ("fogload inspect x --columns colour=2", "the roles are"),
         ("fogload replay x", "--local or --region"),
         ("fogload replay x --local --policy belady", "needs the future"),
         ("fogload replay x --local --lockstep --rate 5", "only one of"),

@@ -6,12 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fogcache._units import Capacity
+from fogcache.policy._base import Policy
 from fogcache.policy._belady import Belady
 from fogcache.policy._layout import lay_out
 from fogcache.policy._learned import Jiang, Preference
 from fogcache.policy._questions import Answer, Request
+from fogcache.policy._queues import Lru
 from fogcache.policy._registry import POLICIES
-from fogload._simulate import simulate
+from fogload._simulate import Setup, _standard_lru, simulate
 from fogload.traces._detect import read_trace
 
 traces = st.lists(st.sampled_from("abcdefgh"), max_size=80)
@@ -115,6 +117,16 @@ def offer(policy, key, score, weight=1, users=10):
     return policy.hit(key) if key in policy else policy.miss(key, weight)
 
 
+@given(st.lists(st.tuples(st.sampled_from("abcdefgh"), st.integers(1, 9))), st.integers(1, 20))
+def test_lrus_shortcuts_agree_with_the_policy(requests, capacity):
+    keys, weights = [key for key, _ in requests], [weight for _, weight in requests]
+    general = Policy.play(Lru(capacity), keys, weights)
+    assert Lru(capacity).play(keys, weights) == general
+    standard = _standard_lru(capacity)
+    halves = standard(keys[:9], []) + standard(keys[9:], [])
+    assert halves == Policy.play(Lru(capacity), keys, [1] * len(keys))
+
+
 def test_jiang_freezes_scores_and_spends_one_user_a_request():
     policy = Jiang(2)
     assert offer(policy, "a", 0.6) == []  # kept at 0.5
@@ -186,10 +198,11 @@ def test_matches_libcachesim_on_movielens(shared, films, name):
     cells = [cell for cell in cells if cell["trace"] == "movielens-2016"]
     assert len(cells) == 3
     for cell in cells:
-        result = simulate(films, name, Capacity(cell["capacity"]), warmup=0.5)
+        result = simulate(films, name, Capacity(cell["capacity"]), Setup(0.5))
         assert result.requests == cell["requests"]
         assert round(result.hit_ratio, 5) == (cell["hit_ratio"] | cell)[name]
 
 
+@pytest.mark.slow
 def test_preference_beats_s3fifo_on_movielens(films):
-    assert simulate(films, "preference", Capacity(600), warmup=0.5).hit_ratio >= 0.52
+    assert simulate(films, "preference", Capacity(600), Setup(0.5)).hit_ratio >= 0.52

@@ -292,7 +292,7 @@ def test_no_request_adds_a_time_series(region, site):
 def test_status_reads_the_folder_or_a_control_url(region):
     shown = run("fogcache", "status", "--data", region.data)
     assert shown.returncode == 0
-    assert all(word in shown.stdout for word in ("preference", "256 MiB", "fap-3", "head"))
+    assert all(word in shown.stdout for word in ("auto", "256 MiB", "fap-3", "head"))
     url = region.faps[1]["control_url"]
     for token, status in ((region.file["token"], 0), ("w" * 16, 2)):
         done = run("fogcache", "status", "--region", url, env={"FOGCACHE_TOKEN": token})

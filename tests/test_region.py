@@ -170,10 +170,10 @@ def test_a_restart_keeps_content_and_learning_until_the_origin_changes(site, tmp
         store = redis.from_url(region.file["region_store"]["url"])
         assert (region.file["token"], store.get("fog:format:region")) == (token, b"1")
         assert region.status()["learning"]["known_contents"] == 8
-        assert b"western" in store.hget("fog:preference:contents", "/films/0")
-        assert b"drama" in store.hget("fog:preference:contents", "/films/1")
-        assert any(store.hget("fog:preference:regional", "weights"))
-        users = store.keys("fog:preference:user:*")
+        assert b"western" in store.hget("fog:auto:contents", "/films/0")
+        assert b"drama" in store.hget("fog:auto:contents", "/films/1")
+        assert any(store.hget("fog:auto:regional", "weights"))
+        users = store.keys("fog:auto:user:*")
         assert len(users) == 2
         assert any(store.hexists(user, "weights") for user in users)
         assert all(is_hit(region.get(f"/films/{number}", 1)) for number in range(8))

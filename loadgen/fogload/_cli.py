@@ -1,27 +1,42 @@
 """The `fogload` command. Each subcommand imports what it needs, so that all start quickly."""
 
+import json
+import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from fogcache._command import Architecture, interruptible, new_app, option, run
+from fogcache._command import (
+    Architecture,
+    Objective,
+    Prefetch,
+    as_settings,
+    interruptible,
+    new_app,
+    option,
+    run,
+)
 from fogcache._errors import FogError, InputError
 from fogcache._units import Capacity, parse_duration, parse_size
 from fogload._bodies import DEFAULT_SIZE
 from fogload._options import (
+    Columns,
+    DayFirst,
+    FeaturesFile,
     Json,
     Limit,
     Size,
-    TracePath,
+    TracePaths,
     Warmup,
     parse_positive,
     parse_share,
     read_noting,
 )
-from fogload._progress import progress
-from fogload._results import Result, print_results, to_json
+from fogload._progress import note
+from fogload._results import Result, print_results, to_csv, to_json
 from fogload.studies._cli import app as studies
 
 app = new_app("fogload", "The load generator and simulator for fogcache.")
@@ -48,37 +63,110 @@ def demo(
 
 @app.command()
 def simulate(
-    trace: TracePath,
+    trace: TracePaths,
     capacity: Annotated[
-        str, typer.Option(metavar="N|SIZE,...", help="Objects (600) or bytes (256MiB).")
-    ],
-    policy: Annotated[str, typer.Option(metavar="NAME,...")] = "preference,lru,s3fifo,belady",
+        str | None,
+        typer.Option(
+            metavar="N|SIZE,...",
+            help="Objects (600) or bytes (256MiB). [default: 1, 3, 10 and 30% of all objects]",
+        ),
+    ] = None,
+    policy: Annotated[str, typer.Option(metavar="NAME,...")] = "auto,lru,s3fifo,belady",
+    prefetch: Prefetch = False,
+    objective: Objective = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page.")] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write a table.")] = None,
     warmup: Warmup = 0.0,
     limit: Limit = None,
     size: Size = DEFAULT_SIZE,
+    columns: Columns = None,
+    features: FeaturesFile = None,
+    day_first: DayFirst = None,
     as_json: Json = False,
 ) -> None:
     """Run a trace through policies, with no region."""
-    from fogcache._settings import LearningSettings, load
-    from fogcache.policy._registry import check_policy
-    from fogload._simulate import simulate
+    from fogcache._settings import AimSettings, LearningSettings, load
+    from fogcache.policy._registry import AUTO, check_policy
+    from fogload._simulate import Setup
+    from fogload._sweep import default_capacities, match_with_lru, sweep
 
     names = [check_policy(name, simulated=True) for name in policy.split(",")]
-    capacities = [Capacity.parse(text) for text in capacity.split(",")]
-    tuning = load(LearningSettings).tuning()
-    loaded = read_noting(trace, size, limit)
-    with progress("simulating", len(loaded.accesses) * len(names) * len(capacities)) as advance:
-        results = [
-            simulate(loaded, name, each, warmup=warmup, tuning=tuning, advance=advance)
-            for each in capacities
-            for name in names
-        ]
-    _report(results, as_json)
+    capacities = (
+        [Capacity.parse(text) for text in capacity.split(",")] if capacity is not None else []
+    )
+    aims = load(AimSettings, as_settings(prefetch=prefetch, objective=objective)).aims()
+    if prefetch and AUTO not in names:
+        raise InputError(f"--prefetch needs {AUTO} among the policies")
+    for path in filter(None, (report, csv)):
+        _check_output(path, trace)
+    loaded = read_noting(trace, size, limit, columns, features, day_first)
+    if aims.prefetch and not loaded.has_times:
+        note("the trace has no times, so no prefetch can be known to arrive in time: none is made")
+        aims = replace(aims, prefetch=False)
+    setup = Setup(warmup, load(LearningSettings).tuning(), aims)
+    cells = [(name, each) for each in capacities or default_capacities(loaded) for name in names]
+    with interruptible():
+        results = sweep(loaded, cells, setup)
+        _report(results, as_json)
+        if report:  # the page always has the two yardsticks
+            wanted = dict.fromkeys((name, each) for _, each in cells for name in ("lru", "belady"))
+            results += sweep(loaded, [cell for cell in wanted if cell not in cells], setup)
+        if report or csv:
+            match_with_lru(loaded, results, setup)
+    if csv:
+        csv.write_text(to_csv(results), encoding="utf-8")
+    if report:
+        from fogload._report import render
+
+        page = render(loaded, ", ".join(path.name for path in trace), results, warmup)
+        is_table = report.suffix.lower() == ".csv"
+        report.write_text(to_csv(results) if is_table else page, encoding="utf-8", errors="replace")
+        note(f"the report is in {report}")
+
+
+@app.command()
+def inspect(
+    trace: TracePaths,
+    limit: Limit = None,
+    columns: Columns = None,
+    features: FeaturesFile = None,
+    day_first: DayFirst = None,
+    as_json: Json = False,
+) -> None:
+    """Summarise a trace."""
+    from fogload._inspect import describe, summarise
+
+    summary = summarise(read_noting(trace, DEFAULT_SIZE, limit, columns, features, day_first))
+    if as_json:
+        print(json.dumps(summary))
+        return
+    for label, value in describe(summary).items():
+        print(f"{label:<19}{value}")
+    print("most requested")
+    for each in summary["top"]:
+        print(f"{each['requests']:>12,}  {each['key']!r}")
+
+
+@app.command()
+def fetch(
+    name: Annotated[
+        str, typer.Argument(help="ml-latest-small, ml-100k, ml-1m...")
+    ] = "ml-latest-small",
+    out: Annotated[Path, typer.Option(metavar="DIR")] = Path(),
+    accept_terms: Annotated[bool, typer.Option("--accept-terms", help="Do not ask.")] = False,
+    site: Annotated[
+        str | None, typer.Option(metavar="URL", help="A mirror. [default: GroupLens]")
+    ] = None,
+) -> None:
+    """Show a MovieLens data set's terms, and download it."""
+    from fogload._fetch import SITE, fetch
+
+    print(fetch(name, out, site or SITE, accept_terms))
 
 
 @app.command()
 def replay(
-    trace: TracePath,
+    trace: TracePaths,
     local: Annotated[bool, typer.Option("--local", help="Start a throwaway region.")] = False,
     region: Annotated[
         str | None,
@@ -86,13 +174,13 @@ def replay(
             metavar="FILE_OR_URL", help="A region.json, or a control URL (with FOGCACHE_TOKEN set)."
         ),
     ] = None,
-    policy: Annotated[
-        str | None, typer.Option(metavar="NAME", help="[default: preference]")
-    ] = None,
+    policy: Annotated[str | None, typer.Option(metavar="NAME", help="[default: auto]")] = None,
     capacity: Annotated[
         Capacity | None, option(Capacity.parse, "N|SIZE", "Objects or bytes. [default: 256MiB]")
     ] = None,
     architecture: Architecture = None,
+    prefetch: Prefetch = False,
+    objective: Objective = None,
     faps: Annotated[int, typer.Option(min=1, max=64, help="F-APs of a local region.")] = 3,
     lockstep: Annotated[
         bool, typer.Option("--lockstep", help="Let the region settle after each request.")
@@ -106,6 +194,9 @@ def replay(
     warmup: Warmup = 0.0,
     limit: Limit = None,
     size: Size = DEFAULT_SIZE,
+    columns: Columns = None,
+    features: FeaturesFile = None,
+    day_first: DayFirst = None,
     as_json: Json = False,
 ) -> None:
     """Play a trace through a live region, and check every body."""
@@ -116,15 +207,22 @@ def replay(
 
     if local == (region is not None):
         raise InputError("give either --local or --region FILE_OR_URL")
+    if region is not None and (prefetch or objective):
+        raise InputError("--prefetch and --objective set up a --local region, not a running one")
     pace = Pace(lockstep, rate, speed, concurrency)
     policy = check_policy(policy) if policy is not None else None
-    loaded = read_noting(trace, size, limit)
+    loaded = read_noting(trace, size, limit, columns, features, day_first)
     if metrics:
         _serve_metrics(metrics)
     with interruptible():
         if region is None:
-            flags = {"POLICY": policy, "CAPACITY": capacity, "ARCHITECTURE": architecture}
-            settings = {name: str(value) for name, value in flags.items() if value is not None}
+            settings = as_settings(
+                policy=policy,
+                capacity=capacity,
+                architecture=architecture,
+                prefetch=prefetch,
+                objective=objective,
+            )
             result = replay_locally(loaded, faps, settings, pace, warmup)
         else:
             remote = Remote.locate(region)
@@ -181,6 +279,14 @@ def origin(
 
     served = Origin(Sizes.parse(size), latency, bandwidth, int(max_age))
     _service.run(service(served, host, port), "info")
+
+
+def _check_output(path: Path, inputs: list[Path]) -> None:
+    """Before the long run, not after it."""
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise InputError(f"cannot write {path}")
+    if path.resolve() in (each.resolve() for each in inputs):
+        raise InputError(f"{path} is the trace itself; choose another file to write")
 
 
 def _serve_metrics(address: str) -> None:

@@ -4,13 +4,12 @@ import tempfile
 from pathlib import Path
 
 from fogcache._units import Capacity
-from fogload._bodies import DEFAULT_SIZE
 from fogload._generate import Workload, generate, write_csv
 from fogload._options import read_noting
 from fogload._progress import note
 from fogload._replay import Pace
 from fogload._results import Result
-from fogload._simulate import simulate
+from fogload._simulate import Setup, simulate
 from fogload._testbed import replay_locally
 from fogload.traces._detect import read_trace
 from fogload.traces._trace import Trace
@@ -21,16 +20,15 @@ _RIVALS = ("lru", "s3fifo", "belady")
 
 
 def demo(path: Path | None, limit: int, capacity: Capacity | None) -> list[Result]:
-    trace = read_noting(path, DEFAULT_SIZE, limit) if path else _synthetic(limit)
-    objects = len({access.item.url for access in trace.accesses})
+    trace = read_noting([path], limit=limit) if path else _synthetic(limit)
+    objects = len(trace.names)
     capacity = capacity or Capacity(max(round(objects * _CACHED_SHARE), 1))
     source = f"from the start of {path}" if path else "of a synthetic trace"
     note(
-        f"{len(trace.accesses):,} requests {source}, for {objects:,} objects; "
-        "the first half warms the cache"
+        f"{len(trace):,} requests {source}, for {objects:,} objects; the first half warms the cache"
     )
     live = replay_locally(trace, 3, {"CAPACITY": str(capacity)}, Pace(), _WARMUP)
-    rivals = [simulate(trace, name, capacity, warmup=_WARMUP) for name in _RIVALS]
+    rivals = [simulate(trace, name, capacity, Setup(_WARMUP)) for name in _RIVALS]
     return [live, *rivals]
 
 

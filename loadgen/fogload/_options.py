@@ -1,6 +1,7 @@
 """Options that several of fogload's subcommands take, and their parsers."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,17 +10,28 @@ import typer
 from fogcache._command import option
 from fogcache._errors import InputError
 from fogcache._units import parse_size
+from fogload._bodies import DEFAULT_SIZE
 from fogload._progress import note
 
 if TYPE_CHECKING:
     from fogload.traces._trace import Trace
 
 
-def read_noting(path: Path, size: int, limit: int | None) -> "Trace":
+def read_noting(
+    paths: Sequence[Path],
+    size: int = DEFAULT_SIZE,
+    limit: int | None = None,
+    columns: str | None = None,
+    features: Path | None = None,
+    day_first: bool | None = None,
+) -> "Trace":
     """Read a trace, and say on standard error what was left out."""
+    from fogload.traces._collector import Reading
+    from fogload.traces._csv import parse_mapping
     from fogload.traces._detect import read_trace
 
-    trace = read_trace(path, size=size, limit=limit)
+    mapping = parse_mapping(columns) if columns else {}
+    trace = read_trace(paths, Reading(size, limit, mapping, features, day_first))
     for line in trace.notes:
         note(line)
     return trace
@@ -50,8 +62,21 @@ def parse_positive(text: str) -> float:
     return float(text)
 
 
-TracePath = Annotated[
-    Path, typer.Argument(metavar="TRACE", help="A CSV file or a MovieLens folder.")
+TracePaths = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="TRACE...", help="Log files, a data set's folder or zip, or - for stdin."
+    ),
+]
+Columns = Annotated[
+    str | None, typer.Option(metavar="ROLE=COLUMN,...", help="A table's columns: key=page,time=3.")
+]
+FeaturesFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A table with the columns key and features.")
+]
+DayFirst = Annotated[
+    bool | None,
+    typer.Option("--day-first/--month-first", help="How to read a date like 01/02/2024."),
 ]
 Warmup = Annotated[float, option(parse_warmup, "F", "Leave this share of the requests unscored.")]
 Limit = Annotated[int | None, typer.Option(min=1, metavar="N", help="Keep the first N requests.")]

@@ -103,6 +103,9 @@ def replay(
     after = remote.status()
     if before.learning and after.learning:
         run.result.retrainings = max(after.learning.retrainings - before.learning.retrainings, 0)
+    for field in ("prefetches", "prefetched_bytes", "wasted_bytes"):
+        counts = [sum(getattr(fap, field) for fap in status.faps) for status in (before, after)]
+        setattr(run.result, field, max(counts[1] - counts[0], 0))
     return run.result
 
 

@@ -1,5 +1,7 @@
 """What a run measured, as a table or as JSON."""
 
+import csv
+import io
 import json
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +9,7 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
-from fogcache._units import Capacity
+from fogcache._units import Capacity, format_size
 
 
 @dataclass(slots=True)
@@ -22,6 +24,11 @@ class Result:
     hit_bytes: int = 0
     origin_fetches: int = 0
     retrainings: int = 0
+    prefetches: int = 0
+    prefetched_bytes: int = 0
+    wasted_bytes: int = 0
+    lru_needs: Capacity | None = None
+    timeline: list[float] = field(default_factory=list)
     live: dict[str, Any] = field(default_factory=dict)
 
     def count(self, size: int, hit: bool) -> None:
@@ -39,23 +46,47 @@ class Result:
     def byte_hit_ratio(self) -> float:
         return self.hit_bytes / max(self.bytes, 1)
 
+    @property
+    def saved_bytes(self) -> int:
+        return self.hit_bytes - self.prefetched_bytes
+
+    @property
+    def backhaul_saved(self) -> float:
+        return self.saved_bytes / max(self.bytes, 1)
+
+
+def _row(result: Result) -> dict[str, Any]:
+    return {
+        "policy": result.policy,
+        "capacity": result.capacity.amount,
+        "capacity_unit": result.capacity.unit,
+        "hits": result.hits,
+        "hit_ratio": result.hit_ratio,
+        "byte_hit_ratio": result.byte_hit_ratio,
+        "origin_fetches": result.origin_fetches,
+        "retrainings": result.retrainings,
+        "prefetches": result.prefetches,
+        "prefetched_bytes": result.prefetched_bytes,
+        "wasted_bytes": result.wasted_bytes,
+    }
+
 
 def to_json(results: list[Result]) -> str:
+    rows = [_row(result) | result.live for result in results]
+    return json.dumps({"requests": results[0].requests, "results": rows})
+
+
+def to_csv(results: list[Result]) -> str:
     rows = [
-        {
-            "policy": result.policy,
-            "capacity": result.capacity.amount,
-            "capacity_unit": result.capacity.unit,
-            "hits": result.hits,
-            "hit_ratio": result.hit_ratio,
-            "byte_hit_ratio": result.byte_hit_ratio,
-            "origin_fetches": result.origin_fetches,
-            "retrainings": result.retrainings,
-            **result.live,
-        }
+        _row(result)
+        | {"requests": result.requests, "backhaul_saved": result.backhaul_saved}
+        | {"lru_needs": result.lru_needs.amount if result.lru_needs else ""}
         for result in results
     ]
-    return json.dumps({"requests": results[0].requests, "results": rows})
+    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
 
 
 def print_results(results: list[Result]) -> None:
@@ -76,6 +107,12 @@ def print_results(results: list[Result]) -> None:
     console.print(table)
     console.print(f"\n{results[0].requests:,} requests scored.")
     for result in results:
+        if result.prefetches:
+            console.print(
+                f"{result.policy} with {result.capacity.describe()} prefetched "
+                f"{result.prefetches:,} objects, {format_size(result.prefetched_bytes)}; "
+                f"{format_size(result.wasted_bytes)} went unused."
+            )
         if live := result.live:
             latency = live["latency_ms"]
             if "agents" in live:

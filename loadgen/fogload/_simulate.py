@@ -1,23 +1,39 @@
 """The simulator: the live region's policy objects, with dictionaries in place of HTTP and Redis."""
 
+import functools
+import itertools
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from fogcache._units import Capacity
 from fogcache.policy._audience import Profile
-from fogcache.policy._base import Policy
+from fogcache.policy._base import AdvisedPolicy, Policy
 from fogcache.policy._belady import Belady
 from fogcache.policy._features import Features
 from fogcache.policy._ftrl import Ftrl
-from fogcache.policy._learned import LearnedPolicy
+from fogcache.policy._plugin import Plugged
 from fogcache.policy._predictor import PREDICTORS, Predictor, Tuning
+from fogcache.policy._prefetch import Prefetching
 from fogcache.policy._questions import Answer, Question, Request
-from fogcache.policy._registry import BELADY, POLICIES
+from fogcache.policy._registry import AUTO, BELADY, Aims, make_policy
 from fogload._bodies import CONTENT_TYPE
 from fogload._results import Result
 from fogload.traces._trace import Access, Trace
 
-_PROGRESS_STEP = 1000
+_STEP = 4096
+_TIMELINE_POINTS = 40
+
+Advance = Callable[[int], None]
+
+
+@dataclass(frozen=True, slots=True)
+class Setup:
+    warmup: float = 0.0
+    tuning: Tuning = field(default_factory=Tuning)
+    aims: Aims = field(default_factory=Aims)
 
 
 class Learning:
@@ -56,23 +72,18 @@ def as_request(access: Access) -> Request:
 
 
 def simulate(
-    trace: Trace,
-    name: str,
-    capacity: Capacity,
-    *,
-    warmup: float = 0.0,
-    tuning: Tuning | None = None,
-    advance: Callable[[int], None] = lambda _: None,
+    trace: Trace, name: str, capacity: Capacity, setup: Setup, advance: Advance = lambda _: None
 ) -> Result:
     policy: Policy
     if name == BELADY:
-        policy = Belady(capacity.amount, [access.item.url for access in trace.accesses])
+        policy = Belady(capacity.amount, trace.objects)
     else:
-        policy = POLICIES[name](capacity.amount)
+        policy = make_policy(name, capacity, setup.aims)
     learning = None
-    if isinstance(policy, LearnedPolicy):
-        learning = Learning(PREDICTORS[name](tuning or Tuning()), trace.catalogue())
-    return run(trace, name, policy, capacity, learning, warmup=warmup, advance=advance)
+    # The predictor advises `auto` only on contents whose features were given.
+    if name in PREDICTORS and (name != AUTO or (trace.features and trace.catalogue())):
+        learning = Learning(PREDICTORS[name](setup.tuning), trace.catalogue())
+    return run(trace, name, policy, capacity, learning, setup.warmup, advance)
 
 
 def run(
@@ -81,26 +92,97 @@ def run(
     policy: Policy,
     capacity: Capacity,
     learning: Learning | None,
-    *,
     warmup: float,
-    advance: Callable[[int], None] = lambda _: None,
+    advance: Advance = lambda _: None,
 ) -> Result:
-    result = Result(name, capacity)
-    warm = trace.warm_count(warmup)
-    for index, access in enumerate(trace.accesses):
-        item = access.item
-        if learning and isinstance(policy, LearnedPolicy):
-            policy.hear(learning.answer(policy.ask([as_request(access)])))
-        hit = item.url in policy
-        if hit:
-            policy.hit(item.url)
-        else:
-            policy.miss(item.url, capacity.weight(item.size))
-        if index >= warm:
-            result.count(item.size, hit)
-        if (index + 1) % _PROGRESS_STEP == 0:
-            advance(_PROGRESS_STEP)
-    advance(len(trace.accesses) % _PROGRESS_STEP)
-    result.origin_fetches = result.requests - result.hits
+    result, warm = Result(name, capacity), trace.warm_count(warmup)
+    driver = _Driver(policy, capacity, learning, result)
+    by_request = learning or isinstance(policy, Prefetching)
+    # Only a plug-in can tell one name from another. For the rest, numbers are quicker keys.
+    keys = np.arange(len(trace.names))
+    if isinstance(policy, Plugged):
+        keys = np.array([item.url for item in trace.items], dtype=object)
+    weights = np.maximum(trace.sizes, 1) if capacity.in_bytes else np.ones_like(trace.sizes)
+    play = (
+        _standard_lru(capacity.amount) if name == "lru" and not capacity.in_bytes else policy.play
+    )
+    hits = bytearray()
+    for begin, end in ((0, warm), (warm, len(trace))):
+        driver.start_counting()
+        for start in range(begin, end, _STEP):
+            objects = trace.objects[start : min(start + _STEP, end)]
+            if by_request:
+                hits.extend(map(driver.serve, trace.between(start, start + len(objects))))
+            else:
+                hits += play(keys[objects].tolist(), weights[objects].tolist())
+            advance(len(objects))
+
+    outcomes, sizes = np.frombuffer(hits, dtype=bool), trace.sizes[trace.objects[warm:]]
+    result.requests, result.hits = len(sizes), int(outcomes[warm:].sum())
+    result.bytes, result.hit_bytes = int(sizes.sum()), int(sizes[outcomes[warm:]].sum())
+    result.origin_fetches = result.requests - result.hits + result.prefetches
     result.retrainings = learning.retrainings if learning else 0
+    parts = np.array_split(outcomes, min(_TIMELINE_POINTS, len(outcomes)))
+    result.timeline = [float(part.mean()) for part in parts]
     return result
+
+
+def _standard_lru(objects: int) -> Callable[[list[str], list[int]], bytearray]:
+    """The standard library's LRU is written in C, and reports run LRU at many capacities.
+
+    Each miss draws the next serial number, so a request hit if its number is not a new highest.
+    """
+    serials, highest = itertools.count(), -1
+    serial_of = functools.lru_cache(objects)(functools.partial(next, serials))
+
+    def play(keys: list[str], _: list[int]) -> bytearray:
+        nonlocal highest
+        drawn = np.fromiter(map(serial_of, keys), np.int64, len(keys))
+        before = np.maximum.accumulate(np.concatenate([[highest], drawn]))
+        highest = int(before[-1])
+        return bytearray(drawn <= before[:-1])
+
+    return play
+
+
+class _Driver:
+    """Does for one request what the head does: consult, decide, prefetch."""
+
+    def __init__(
+        self, policy: Policy, capacity: Capacity, learning: Learning | None, result: Result
+    ) -> None:
+        self._policy = policy
+        self._capacity = capacity
+        self._learning = learning
+        self._result = result
+        self._second = 0
+        self._arriving: set[str] = set()
+        self._wasted_before = 0
+
+    def start_counting(self) -> None:
+        result = self._result
+        self._wasted_before += result.wasted_bytes
+        result.prefetches = result.prefetched_bytes = result.wasted_bytes = 0
+
+    def serve(self, access: Access) -> bool:
+        policy, request = self._policy, as_request(access)
+        if self._learning and isinstance(policy, AdvisedPolicy):
+            policy.hear(self._learning.answer(policy.ask([request])))
+        if hit := request.key in policy:
+            policy.hit(request.key)
+        else:
+            policy.miss(request.key, self._capacity.weight(request.size))
+        if isinstance(policy, Prefetching):
+            if self._second != (second := int(request.time)):
+                self._second, self._arriving = second, set()
+            hit &= request.key not in self._arriving  # a prefetch takes until the next second
+            self._prefetch(policy, request)
+        return hit
+
+    def _prefetch(self, policy: Prefetching, request: Request) -> None:
+        for wish in policy.wishes(request, recipe=""):
+            self._result.prefetches += 1
+            self._result.prefetched_bytes += wish.size
+            self._arriving.add(wish.key)
+            policy.prefetched(wish.key, self._capacity.weight(wish.size))
+        self._result.wasted_bytes = policy.wasted_bytes - self._wasted_before

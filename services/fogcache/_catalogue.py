@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field, RootModel, ValidationError
 
 from fogcache._errors import InputError
-from fogcache._tables import Table, read_text
+from fogcache._tables import Table, read_lines
 from fogcache.policy._features import MAX_FEATURES, MAX_NAME, Features, parse_features
 from fogcache.rules._routing import as_sent
 
@@ -31,12 +31,13 @@ class Catalogue(RootModel[dict[_Url, _Names | _Values]]):
 
 def read_catalogue(path: Path) -> dict[str, Features]:
     """JSON as the API takes it, or CSV with the columns `url` and `features`."""
-    text, _ = read_text(path)
+    lines = read_lines(path)
+    text = "".join(lines)
     try:
         if text.lstrip().startswith(("{", "[")):
             return Catalogue.model_validate_json(text).features()
         rows = {}
-        for line, row in Table(path, _COLUMNS, required=list(_COLUMNS)):
+        for line, row in Table(lines, str(path), _COLUMNS, required=list(_COLUMNS)):
             if row is None:
                 raise InputError(f"line {line} of {path}: its fields do not match the header")
             rows[row["url"]] = parse_features(row["features"])

@@ -9,7 +9,16 @@ from typing import Annotated
 
 import typer
 
-from fogcache._command import Architecture, interruptible, new_app, option, run
+from fogcache._command import (
+    Architecture,
+    Objective,
+    Prefetch,
+    as_settings,
+    interruptible,
+    new_app,
+    option,
+    run,
+)
 from fogcache._errors import FogError, InputError
 from fogcache._units import Capacity
 
@@ -45,10 +54,10 @@ def up(
         Capacity | None,
         option(Capacity.parse, "N|SIZE", "The region's objects (600) or bytes. [default: 256MiB]"),
     ] = None,
-    policy: Annotated[
-        str | None, typer.Option(metavar="NAME", help="[default: preference]")
-    ] = None,
+    policy: Annotated[str | None, typer.Option(metavar="NAME", help="[default: auto]")] = None,
     architecture: Architecture = None,
+    prefetch: Prefetch = False,
+    objective: Objective = None,
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="The first public port; 0 takes free ones.")
     ] = 8100,
@@ -59,8 +68,14 @@ def up(
     """Run a region on this machine until SIGINT or SIGTERM."""
     from fogcache._local import REGION_FILE, LocalRegion
 
-    flags = {"ORIGIN": origin, "CAPACITY": capacity, "POLICY": policy, "ARCHITECTURE": architecture}
-    settings = {name: str(value) for name, value in flags.items() if value is not None}
+    settings = as_settings(
+        origin=origin,
+        capacity=capacity,
+        policy=policy,
+        architecture=architecture,
+        prefetch=prefetch,
+        objective=objective,
+    )
     try:
         with interruptible(), LocalRegion(data, faps, port, settings) as region:
             print(f"Serving {origin or 'the origins'} at {', '.join(region.urls)}", flush=True)

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
+from enum import StrEnum
 from importlib.metadata import version
 from typing import Annotated, Any, NoReturn
 
@@ -20,6 +21,24 @@ Architecture = Annotated[
     int | None,
     typer.Option(min=1, max=2, metavar="1|2", help="Who learns: 1, a worker; 2, users' devices."),
 ]
+Prefetch = Annotated[
+    bool, typer.Option("--prefetch", help="Let auto fetch what users are about to ask for.")
+]
+
+
+class _Objective(StrEnum):
+    OBJECTS = "objects"
+    BYTES = "bytes"
+
+
+Objective = Annotated[
+    _Objective | None, typer.Option(help="The hit ratio that auto aims at. [default: objects]")
+]
+
+
+def as_settings(**flags: object) -> dict[str, str]:
+    """The flags that were given, as FOGCACHE_* values. The environment supplies the others."""
+    return {name.upper(): str(value) for name, value in flags.items() if value not in (None, False)}
 
 
 def new_app(name: str, summary: str) -> typer.Typer:

@@ -29,7 +29,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from fogcache._errors import InputError
 from fogcache._units import Capacity, parse_duration, parse_size
 from fogcache.policy._predictor import Tuning
-from fogcache.policy._registry import DEFAULT_POLICY, check_policy
+from fogcache.policy._registry import AUTO, DEFAULT_POLICY, Aims, check_policy
 from fogcache.rules._routing import Route, as_sent
 from fogcache.rules._storing import Defaults
 
@@ -94,6 +94,17 @@ class _Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, extra="ignore")
 
 
+class AimSettings(_Settings):
+    """What the head and the simulator must agree on."""
+
+    objective: Literal["objects", "bytes"] = "objects"
+    prefetch: bool = False
+    prefetch_budget: Annotated[float, Field(gt=0, le=1)] = Aims().budget
+
+    def aims(self) -> Aims:
+        return Aims(self.objective == "bytes", self.prefetch, self.prefetch_budget)
+
+
 class LearningSettings(_Settings):
     """What the predictor and the simulator must agree on."""
 
@@ -151,7 +162,7 @@ class PredictorSettings(_RegionSettings, LearnerSettings, LearningSettings):
     catalogue: Path | None = None
 
 
-class FapSettings(_RegionSettings):
+class FapSettings(_RegionSettings, AimSettings):
     origins: Annotated[list[Route], NoDecode, BeforeValidator(_from_text(_parse_routes))] = []
     origin: HttpUrl | None = None
     origin_ca: FilePath | None = None
@@ -194,6 +205,8 @@ class FapSettings(_RegionSettings):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self.user_key = read_secret("user_key", self.user_key, self.user_key_file)
+        if self.prefetch and self.policy != AUTO:
+            raise InputError(f"{PREFIX}PREFETCH needs the policy {AUTO}")
         if self.port == self.control_port:
             raise InputError(f"{PREFIX}PORT and {PREFIX}CONTROL_PORT must differ")
         if self.max_object > self.staging:

@@ -1,14 +1,17 @@
-"""Reads text files and delimited tables as editors and spreadsheets really save them."""
+"""Reads text and delimited tables as editors and spreadsheets really save them."""
 
 import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice
 from pathlib import Path
+from typing import IO
 
 from fogcache._errors import InputError
+
+Row = dict[str, str]
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,78 +20,112 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_ARCHIVES = (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"PK\x03\x04")
 _DELIMITERS = ",;\t|"
 _LINES_ABOVE_HEADER = 20
+_LATIN_1 = "fogcache.latin-1"
 
 
-def read_text(path: Path) -> tuple[str, list[str]]:
-    """The file's text, and a note if its encoding had to be guessed."""
+def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error(_LATIN_1, _as_latin_1)
+
+
+def encoding_of(start: bytes) -> str | None:
+    """The encoding that a file's first bytes show, or None if it is not text."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if start.startswith(mark):
+            return encoding
+    if start.count(0) <= len(start) // 50:
+        return "utf-8"
+    for encoding, zeros, letters in (
+        ("utf-16-le", start[1::2], start[::2]),
+        ("utf-16-be", start[::2], start[1::2]),
+    ):
+        if zeros.count(0) > 0.8 * len(zeros) and letters.count(0) <= len(letters) // 50:
+            return encoding
+    return None
+
+
+def decode_lines(stream: IO[bytes], encoding: str) -> Iterator[str]:
+    """Bytes that are not of the encoding are read as Latin-1, so different names stay different."""
+    for line in io.TextIOWrapper(stream, encoding, errors=_LATIN_1):
+        yield line.strip("\x1a\ufeff")
+
+
+def read_lines(path: Path) -> list[str]:
     try:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    if data.startswith(_ARCHIVES):
-        raise InputError(f"{path} is compressed; unpack it first")
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            try:
-                return data.decode(encoding), []
-            except UnicodeDecodeError as error:
-                raise InputError(f"{path} is marked as {encoding} but is not: {error}") from error
-    if b"\0" in data[:4096]:
-        raise InputError(f"{path} is binary, or UTF-16 with no byte-order mark; save it as UTF-8")
-    try:
-        return data.decode(), []
-    except UnicodeDecodeError:
-        return data.decode("latin-1"), [f"{path.name} is not UTF-8; read it as Latin-1"]
+    if (encoding := encoding_of(data[:4096])) is None:
+        raise InputError(f"{path} is not text")
+    return list(decode_lines(io.BytesIO(data), encoding))
+
+
+def column_name(text: str) -> str:
+    return re.sub(r"[\W_]", "", text).casefold()
+
+
+class NoHeaderError(InputError):
+    pass
 
 
 class Table:
-    """Rows under a header. `columns` maps each role to the names it may have, best first."""
+    """Rows under a header. `columns` maps each role to the names that it may have, best first.
+
+    A number in place of a name is a position, from 1. If all are numbers, there is no header.
+    """
 
     def __init__(
-        self, path: Path, columns: Mapping[str, Sequence[str]], required: Sequence[str]
+        self,
+        lines: Iterable[str],
+        name: str,
+        columns: Mapping[str, Sequence[str]],
+        required: Sequence[str],
     ) -> None:
-        self._path = path
-        text, self.notes = read_text(path)
-        self._lines = io.StringIO(text.rstrip("\x1a"), newline="")
+        self._name = name
+        self._lines = iter(lines)
+        headless = all(alias.isdecimal() for aliases in columns.values() for alias in aliases)
         for number, line in enumerate(islice(self._lines, _LINES_ABOVE_HEADER), start=1):
-            self._header_line = number
             self._delimiter = max(_DELIMITERS, key=line.count)
-            names = [re.sub(r"[\W_]", "", name).lower() for name in line.split(self._delimiter)]
-            self._width = len(names)
-            self._positions = {
-                role: names.index(found[0])
-                for role, aliases in columns.items()
-                if (found := [alias for alias in aliases if alias in names])
+            names = [column_name(each) for each in line.split(self._delimiter)]
+            places = {str(n + 1): n for n in range(len(names))}
+            places |= {
+                name: n for n, name in reversed(list(enumerate(names))) if not name.isdecimal()
             }
-            if all(role in self._positions for role in required):
+            self._width, self._above = len(names), number - headless
+            self._positions = {
+                role: places[found[0]]
+                for role, aliases in columns.items()
+                if (found := [alias for alias in aliases if alias in places])
+            }
+            if line.strip() and all(role in self._positions for role in required):
+                self._lines = chain([line], self._lines) if headless else self._lines
                 return
         wanted = " and ".join(" or ".join(columns[role][:4]) for role in required)
-        raise InputError(
-            f"{path} has no header line with a column named {wanted}"
-            if text.strip()
-            else f"{path} is empty"
-        )
+        raise NoHeaderError(f"{name} has no header line with a column named {wanted}")
 
-    def __iter__(self) -> Iterator[tuple[int, dict[str, str] | None]]:
+    def __iter__(self) -> Iterator[tuple[int, Row | None]]:
         """Each row's line number and its fields by role, or None where it is too long or short."""
         reader = csv.reader(self._lines, delimiter=self._delimiter, skipinitialspace=True)
         needed = max(self._positions.values()) + 1
-        line = self._header_line + 1
+        line = self._above + 1
         try:
             for fields in reader:
                 if "".join(fields).strip():
                     fits = len(fields) >= needed and not "".join(fields[self._width :]).strip()
                     yield line, self._pick(fields, line) if fits else None
-                line = self._header_line + reader.line_num + 1
+                line = self._above + reader.line_num + 1
         except csv.Error as error:
-            raise InputError(f"line {line} of {self._path}: {error}; is a quote open?") from error
+            raise InputError(f"line {line} of {self._name}: {error}; is a quote open?") from error
 
-    def _pick(self, fields: list[str], line: int) -> dict[str, str]:
-        row = {role: fields[position].strip() for role, position in self._positions.items()}
+    def _pick(self, fields: list[str], line: int) -> Row:
         # An unclosed quote would otherwise swallow the rows below it without a word.
-        if any("\n" in value for value in row.values()):
-            raise InputError(f"line {line} of {self._path} opens a quote that it does not close")
-        return row
+        if any(self._delimiter in each.partition("\n")[2] for each in fields) or any(
+            "\n" in fields[position].strip() for position in self._positions.values()
+        ):
+            raise InputError(f"line {line} of {self._name} opens a quote that it does not close")
+        return {role: fields[position].strip() for role, position in self._positions.items()}

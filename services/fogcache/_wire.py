@@ -60,13 +60,17 @@ class Event:
     """What an F-AP tells the head of one exchange.
 
     `offer` is a body that it has staged, `refresh` a stored version with new headers, and
-    `obsolete` the versions that it found outdated or broken.
+    `obsolete` the versions that it found outdated or broken. An offer with no `request` may be
+    `prefetched`. `recipe` is the Accept-Encoding to prefetch the request's object with, or None if
+    it must not be.
     """
 
     request: Request | None = None
     offer: Entry | None = None
     refresh: Entry | None = None
     obsolete: list[str] = field(default_factory=list)
+    recipe: str | None = None
+    prefetched: bool = False
 
 
 @dataclass(slots=True)
@@ -77,6 +81,14 @@ class Report:
     events: list[Event]
     settle: bool = False
     folded: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class Errand:
+    """The head asks a URL's owner to prefetch it."""
+
+    url: str
+    accept_encoding: str
 
 
 @dataclass(slots=True)
@@ -244,6 +256,9 @@ class FapStatus:
     pieces: int = 0
     stored_bytes: int = 0
     requests: dict[str, int] = field(default_factory=dict)
+    prefetches: int = 0
+    prefetched_bytes: int = 0
+    wasted_bytes: int = 0
 
 
 @dataclass(slots=True)

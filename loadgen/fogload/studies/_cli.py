@@ -8,7 +8,6 @@ import typer
 
 from fogcache._command import option
 from fogcache._errors import InputError
-from fogload._bodies import DEFAULT_SIZE
 from fogload._options import read_noting
 
 app = typer.Typer(help="Redraw a paper's figures as plots and CSV.", rich_markup_mode=None)
@@ -42,6 +41,6 @@ def jiang(
     from fogload.studies._jiang import study
     from fogload.studies._jiang_protocol import choose
 
-    loaded = read_noting(trace, DEFAULT_SIZE, None)
+    loaded = read_noting([trace])
     study(loaded, choose(loaded, (start, split, end), users, mobile, seed), out, whole_trace)
     print(f"The figures are in {out}")

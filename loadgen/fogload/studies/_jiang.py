@@ -37,7 +37,7 @@ def study(trace: Trace, protocol: Protocol, out: Path, whole_trace: bool) -> Non
         f"from {split} to {end} are scored"
     )
     [(watched, _)] = Counter(each.item.url for each in protocol.scored).most_common(1)
-    catalogue = Trace(protocol.training + protocol.scored).catalogue()
+    catalogue = {each.item.url: each.item.features for each in protocol.training + protocol.scored}
     with ProcessPoolExecutor() as pool:
         learned = {
             name: pool.submit(

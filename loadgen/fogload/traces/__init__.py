@@ -1,1 +1,1 @@
-"""Trace readers. A format is one module and one line in `_detect.READERS`."""
+"""Trace readers. A format with one request a line is one function and one line in `_detect`."""

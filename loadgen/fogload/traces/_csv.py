@@ -1,103 +1,78 @@
-"""Plain CSV with a header. Only the column that names the content is required."""
+"""CSV and TSV, by the usual column names or by a mapping. Only the content's column is required."""
 
-import contextlib
-import math
 import re
-from collections.abc import Iterable
-from datetime import UTC, datetime
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import tee
 
-from fogcache._tables import Table
-from fogcache.policy._features import parse_features
-from fogload.traces._trace import Collector
+from fogcache._errors import InputError
+from fogcache._tables import NoHeaderError, Row, Table, column_name
+from fogload.traces._collector import Collector
+from fogload.traces._source import Source
 
-_COLUMNS = {
-    "key": ("key", "url", "uri", "path", "object", "objectid", "objid", "content", "contentid",
-            "item", "itemid", "movieid", "id"),
-    "time": ("time", "timestamp", "ts", "datetime", "date"),
-    "user": ("user", "userid", "client", "clientid", "clientip", "ip", "host"),
-    "size": ("size", "bytes", "objsize", "length"),
+NAME = "CSV"
+COLUMNS = {
+    "key": ("key", "url", "uri", "path", "requesturi", "requesturl", "csuristem", "object",
+            "objectid", "objid", "content", "contentid", "item", "itemid", "movieid", "videoid",
+            "resource", "file", "id"),
+    "request": ("request",),
+    "time": ("time", "timestamp", "ts", "datetime", "timeiso8601", "timelocal", "msec", "unixtime",
+             "epoch", "requesttime", "date"),
+    "day": ("date",),
+    "user": ("user", "userid", "username", "client", "clientid", "clientip", "remoteip",
+             "remoteaddr", "remotehost", "cip", "ip", "host"),
+    "size": ("size", "bytes", "objsize", "objectsize", "sizebytes", "bodybytessent", "bytessent",
+             "scbytes", "contentlength", "length"),
     "features": ("features", "genres", "tags"),
     "fap": ("fap",),
-    "method": ("method",),
-    "status": ("status", "response"),
+    "method": ("method", "requestmethod", "httpmethod", "csmethod"),
+    "status": ("status", "statuscode", "httpstatus", "scstatus", "response"),
 }  # fmt: skip
-_KEPT_STATUSES = {"200", "206", "304"}
-_GROUPED = re.compile(r"\d{1,3}([,.'\s])\d{3}(?:\1\d{3})*")
-_LARGEST_SIZE = 1e13
-_LATEST_SECONDS = 1e11  # the year 5138: anything later is in a finer unit
+_CLOCK = re.compile(r"\d\d?:\d\d.*")
 
 
-class _BadRowError(Exception):
-    """The message is the reason, the same for all rows of a kind."""
+def parse_mapping(text: str) -> dict[str, str]:
+    """Reads "key=Page,time=3"."""
+    pairs = [item.partition("=") for item in text.split(",")]
+    mapping = {role.strip().lower(): column_name(column) for role, _, column in pairs}
+    if not all(mapping.values()) or not mapping.keys() <= COLUMNS.keys():
+        roles = ", ".join(role for role in COLUMNS if role != "day")
+        raise InputError(f"{text!r} is not like key=page,time=3; the roles are {roles}")
+    return mapping
 
 
-def accepts(path: Path) -> bool:
-    return not path.is_dir()
-
-
-def read(path: Path, collector: Collector) -> None:
-    table = Table(path, _COLUMNS, required=["key"])
-    collector.notes += table.notes
-    collect_rows(table, path, collector)
-
-
-def collect_rows(
-    rows: Iterable[tuple[int, dict[str, str] | None]], path: Path, collector: Collector
-) -> None:
-    """Each row is its line number and its fields by role."""
-    for index, (line, row) in enumerate(rows):
-        try:
-            _collect(index, row, collector)
-        except _BadRowError as error:
-            collector.skip(str(error), f"line {line} of {path.name}")
-
-
-def _collect(index: int, row: dict[str, str] | None, collector: Collector) -> None:
-    if row is None:
-        raise _BadRowError("its fields do not match the header")
-    if not row["key"]:
-        raise _BadRowError("it names no content")
-    if row.get("method", "GET").upper() != "GET":
-        raise _BadRowError("the method is not GET")
-    if row.get("status", "200") not in _KEPT_STATUSES:
-        raise _BadRowError("the status is not 200, 206 or 304")
-    collector.add(
-        _seconds(row["time"]) if "time" in row else index,
-        row.get("user", ""),
-        row["key"],
-        _whole_number(row, "size"),
-        _whole_number(row, "fap"),
-    )
-    if row.get("features") and row["key"] not in collector.features:
-        collector.features[row["key"]] = parse_features(row["features"])
-
-
-def _whole_number(row: dict[str, str], column: str) -> int | None:
-    text = row.get(column, "")
-    if text in ("", "-"):
-        return None
-    if grouped := _GROUPED.fullmatch(text):  # in a whole number, 1.234 can only mean 1234
-        text = text.replace(grouped[1], "")
-    with contextlib.suppress(ValueError):
-        if (number := float(text)).is_integer() and 0 <= number < _LARGEST_SIZE:
-            return int(number)
-    raise _BadRowError(f"the {column} is not a whole number")
-
-
-def _seconds(text: str) -> float:
-    """Unix time, in seconds or a finer unit, or ISO 8601. A time with no zone is UTC."""
+def accepts(source: Source) -> bool:
     try:
-        seconds = float(text)
-    except ValueError:
-        try:
-            moment = datetime.fromisoformat(text)
-        except ValueError:
-            seconds = math.nan
-        else:
-            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    if not math.isfinite(seconds):
-        raise _BadRowError("the time is neither Unix time nor ISO 8601 (2016-10-17T09:30:00Z)")
-    while seconds > _LATEST_SECONDS:
-        seconds /= 1000
-    return seconds
+        _table(source.sample or [], source.name, {})
+    except NoHeaderError:
+        return False
+    return True
+
+
+def read(source: Source, collector: Collector) -> None:
+    def rows() -> Iterator[tuple[int, Row | None]]:
+        for line, row in _table(source.lines, source.name, collector.reading.columns):
+            if row and "day" in row and _CLOCK.fullmatch(row.get("time", "")):
+                row["time"] = f"{row['day']} {row['time']}"
+            yield line, row
+
+    collector.collect(rows(), source.name)
+
+
+def _table(lines: Iterable[str], name: str, mapping: dict[str, str]) -> Table:
+    columns: Mapping[str, Sequence[str]] = {role: [column] for role, column in mapping.items()}
+    if not mapping or not all(map(str.isdecimal, mapping.values())):
+        taken = set(mapping.values())
+        usual = {
+            role: [each for each in names if each not in taken] for role, names in COLUMNS.items()
+        }
+        columns = usual | dict(columns)
+    elif "key" not in mapping:
+        raise InputError("--columns must say which column is the key")
+    if mapping:
+        return Table(lines, name, columns, list(dict.fromkeys(["key", *mapping])))
+    # A request line, "GET /a HTTP/1.1", serves as the key where there is no other.
+    first, second = tee(lines)
+    try:
+        return Table(first, name, columns, ["key"])
+    except NoHeaderError:
+        return Table(second, name, columns, ["request"])

@@ -12,6 +12,7 @@ from fogcache._catalogue import Catalogue
 from fogcache._service import Control, UnavailableError
 from fogcache._wire import (
     Decisions,
+    Errand,
     FapStatus,
     Farewell,
     Learning,
@@ -23,7 +24,8 @@ from fogcache._wire import (
     Spans,
     Sweep,
 )
-from fogcache.fap._metrics import request_counts
+from fogcache.fap._exchange import Exchange
+from fogcache.fap._metrics import PREFETCHED_BYTES, PREFETCHES, WASTED_BYTES, request_counts
 from fogcache.fap._node import Node
 from fogcache.fap._peers import PeerError
 from fogcache.fap._user_routes import add_user_routes
@@ -58,12 +60,26 @@ def build_control(node: Node) -> Control:
             replica.pieces,
             replica.stored_bytes,
             request_counts(),
+            PREFETCHES.value,
+            PREFETCHED_BYTES.value,
+            WASTED_BYTES.value,
         )
 
     async def forget(farewell: Farewell) -> None:
         """A queued event or a shared roster would bring the user straight back."""
         await node.reporter.settled()
         await node.users.forget(farewell.user)
+
+    async def prefetch(errand: Errand) -> None:
+        host, slash, rest = errand.url.partition("/")
+        if route := node.router.route(host, slash + rest):
+            headers = [("user-agent", "fogcache"), ("sec-purpose", "prefetch")]
+            headers += (
+                [("accept-encoding", errand.accept_encoding)] if errand.accept_encoding else []
+            )
+            exchange = Exchange("GET", slash + rest, "1.1", headers, "unknown")
+            exchange.route, exchange.url, exchange.user = route, route.host + exchange.target, ""
+            node.proxy.cache.fetcher.prefetch(exchange)
 
     control = Control("fogcache F-AP", settings.token.get_secret_value(), unready)
     routes: list[tuple[str, type, Callable[[Any], Awaitable[Any]]]] = [
@@ -75,6 +91,7 @@ def build_control(node: Node) -> Control:
         ("directory", type(None), replica.directory),
         ("forget", Farewell, forget),
         ("settle", type(None), node.reporter.settled),
+        ("prefetch", Errand, prefetch),
         ("clock", type(None), node.purger.tell_time),
         ("ban", Sweep, node.purger.obey),
         ("status", type(None), own_status),

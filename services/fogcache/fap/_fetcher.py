@@ -13,12 +13,12 @@ from fogcache._settings import FapSettings
 from fogcache._wire import Entry, Event
 from fogcache.fap._exchange import Exchange
 from fogcache.fap._fills import Fill, Fills
-from fogcache.fap._metrics import Outcome
+from fogcache.fap._metrics import PREFETCHED_BYTES, PREFETCHES, Outcome
 from fogcache.fap._neighbours import Neighbours
 from fogcache.fap._origin import Origin, OriginError, Reply
 from fogcache.fap._purger import Purger
 from fogcache.fap._reader import Copy
-from fogcache.fap._reporter import Reporter, request_of
+from fogcache.fap._reporter import Reporter, event_of
 from fogcache.fap._staging import Body, Staging
 from fogcache.rules._directives import request_directives
 from fogcache.rules._headers import Headers, combine, without
@@ -75,6 +75,11 @@ class Fetcher:
         if not self.fills.unanswered(exchange, stale.entry.vary):
             self._start(exchange, stale, True, quiet=True).add_done_callback(_close_unclaimed)
 
+    def prefetch(self, exchange: Exchange) -> None:
+        if exchange.url not in self.fills.by_url and not self.fills.is_unshared(exchange.url):
+            PREFETCHES.value += 1
+            self._start(exchange, None, True, quiet=True).add_done_callback(_close_unclaimed)
+
     def update(self, exchange: Exchange, stale: Copy, reply: Reply, stamp: float) -> None:
         """Take the fields of a HEAD's reply into the stored response."""
         fill = Fill(exchange, stamp)
@@ -92,6 +97,7 @@ class Fetcher:
         """A `quiet` fetch answers no client, so it does not count as a request."""
         fill = Fill(exchange, self.purger.stamp())
         fill.wanted = quiet or not CLIENT_CONDITIONS.isdisjoint(exchange.fields)
+        fill.prefetch = quiet and stale is None
         self.fills.add(fill)
         return self._spawn(self._run(fill, stale, whole, quiet))
 
@@ -147,7 +153,7 @@ class Fetcher:
                 stamp=fill.stamp,
             )
             fill.copy = Copy(entry, stale.body)
-            event = Event(None if quiet else request_of(exchange, entry), refresh=entry)
+            event = replace(Event() if quiet else event_of(exchange, entry), refresh=entry)
             self.reporter.add(event, partial(self.fills.remove, fill), settle=exchange.lockstep)
         else:
             self.fills.remove(fill)
@@ -237,8 +243,10 @@ class Fetcher:
         assert fill.copy
         entry, leader = fill.copy.entry, fill.leader
         entry.size = body.size
-        request = None if quiet else request_of(leader, entry)
-        event = Event(request, offer=entry if body.kept else None, obsolete=replaced)
+        event = Event(prefetched=fill.prefetch) if quiet else event_of(leader, entry)
+        event.offer, event.obsolete = entry if body.kept else None, replaced
+        if fill.prefetch:
+            PREFETCHED_BYTES.value += body.size
         self.reporter.add(event, finish, settle=leader.lockstep)
         for follower in fill.followers:
             self.reporter.hit(follower, entry)

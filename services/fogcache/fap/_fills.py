@@ -29,7 +29,7 @@ class Fill:
         self.copy: Copy | None = None
         self.error: OriginError | None = None
         self.followers: list[Exchange] = []
-        self.wanted = False
+        self.wanted = self.prefetch = False
 
 
 class Fills:

@@ -1,6 +1,7 @@
 """The cluster head: it asks the predictor, decides, and tells every F-AP, in numbered decisions."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Collection, Sequence
@@ -11,6 +12,7 @@ from fogcache._wire import (
     Consultation,
     Decision,
     Entry,
+    Errand,
     Placement,
     Position,
     Report,
@@ -20,9 +22,11 @@ from fogcache.fap._feed import Feed
 from fogcache.fap._ledger import Ledger
 from fogcache.fap._metrics import PREDICTION_FAILURES
 from fogcache.fap._peers import TIMEOUT, PeerError, Peers
-from fogcache.policy._learned import LearnedPolicy
-from fogcache.policy._questions import Answer, Question
-from fogcache.policy._registry import POLICIES
+from fogcache.policy._base import AdvisedPolicy
+from fogcache.policy._layout import rank
+from fogcache.policy._prefetch import Wish
+from fogcache.policy._questions import Answer, Question, url_of
+from fogcache.policy._registry import make_policy, make_shadows
 from fogcache.rules._bans import Ban, Bans
 
 log = logging.getLogger(__name__)
@@ -43,8 +47,9 @@ class Head:
         self.epoch = self.fence = epoch
         self._settings = settings
         self._peers = peers
-        policy = POLICIES[settings.policy](settings.capacity.amount)
-        self._ledger = Ledger(policy, settings.capacity, settings.stripe_from, bans)
+        policy = make_policy(settings.policy, settings.capacity, settings.aims())
+        shadows = make_shadows(settings.policy, settings.capacity, settings.aims())
+        self._ledger = Ledger(policy, settings.capacity, settings.stripe_from, bans, shadows)
         self._bans = bans
         self._ledger.inherit(inherited)
         self._ledger.take_evictions()
@@ -54,6 +59,7 @@ class Head:
         self._number = 0
         self._feeds: dict[str, Feed] = {}
         self._last_eviction: Receipts = {}
+        self._errands: set[asyncio.Task[None]] = set()
         self._deciding = asyncio.Lock()
         self._predictor_failed_at: float | None = None
 
@@ -74,12 +80,15 @@ class Head:
         async with self._deciding:
             policy = self._ledger.policy
             requests = [event.request for event in report.events if event.request]
-            if (requests or report.folded) and isinstance(policy, LearnedPolicy):
+            if (requests or report.folded) and isinstance(policy, AdvisedPolicy):
                 question = policy.ask(requests, report.folded)
                 policy.hear(await self._consult(question, report.settle))
             owners = [fap for fap, feed in self._feeds.items() if feed.storing]
             admitted = self._ledger.decide(report, owners)
             self._evict()
+            for wish in self._ledger.take_wishes() if owners else ():
+                self._errands.add(task := asyncio.create_task(self._prefetch(wish)))
+                task.add_done_callback(self._errands.discard)
             refreshed = [
                 each for each in self._ledger.take_refreshed() if self._knows(each.version)
             ]
@@ -114,6 +123,12 @@ class Head:
             await (_applied_by(self._last_eviction) if wait and covered else asyncio.sleep(0))
         return count
 
+    async def _prefetch(self, wish: Wish) -> None:
+        url = url_of(wish.key)
+        with contextlib.suppress(PeerError):
+            owner = rank(url, self._peers.members)[0]
+            await self._peers.call(owner, "prefetch", Errand(url, wish.recipe), bytes)
+
     async def _consult(self, question: Question, settle: bool) -> Answer | None:
         failed_at = self._predictor_failed_at
         if failed_at is None or time.monotonic() - failed_at > _PREDICTOR_REST:
@@ -129,7 +144,7 @@ class Head:
                 )
             except PeerError as error:
                 if failed_at is None:
-                    log.warning("deciding as LRU until the predictor is back: %s", error)
+                    log.warning("deciding without the predictor until it is back: %s", error)
                 self._predictor_failed_at = time.monotonic()
             else:
                 self._predictor_failed_at = None

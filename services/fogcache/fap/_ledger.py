@@ -5,9 +5,11 @@ from dataclasses import replace
 
 from fogcache._units import Capacity
 from fogcache._wire import Entry, Event, Report
-from fogcache.fap._metrics import DECISIONS, Action
+from fogcache.fap._metrics import DECISIONS, SHADOW_HITS, SHADOW_REQUESTS, WASTED_BYTES, Action
 from fogcache.policy._base import Policy
 from fogcache.policy._layout import lay_out
+from fogcache.policy._prefetch import Prefetching, Wish
+from fogcache.policy._shadows import Shadows
 from fogcache.rules._bans import Ban, Bans
 
 MAX_VARIANTS = 32
@@ -40,7 +42,11 @@ class _Index:
 class Ledger:
     """Holds one entry for each key in the policy. The `take` methods give the changes to issue."""
 
-    def __init__(self, policy: Policy, capacity: Capacity, stripe_from: int, bans: Bans) -> None:
+    def __init__(
+        self, policy: Policy, capacity: Capacity, stripe_from: int, bans: Bans, shadows: Shadows
+    ) -> None:
+        self._shadows = shadows
+        self._wishes: list[Wish] = []
         self.policy = policy
         self._capacity = capacity
         self._stripe_from = stripe_from
@@ -65,16 +71,28 @@ class Ledger:
         """Return the versions admitted. They are laid out over `faps`."""
         admitted = []
         for event in report.events:
+            if request := event.request:
+                weight = self._capacity.weight(request.size)
+                self._shadows.observe(request.key, weight, request.key in self.policy)
             if (offer := self._admit(event, can_store=bool(faps))) is not None:
                 pieces = lay_out(offer.url, offer.size, faps, self._stripe_from)
                 self._add(replace(offer, pieces=pieces))
                 self.drop(self._by_url[offer.url][:-MAX_VARIANTS])
                 admitted.append(offer.version)
                 DECISIONS[Action.ADMIT].inc()
+            if request and isinstance(self.policy, Prefetching):
+                self._wishes += self.policy.wishes(request, event.recipe)
         for key, count in report.folded.items():
-            for _ in range(min(count, _MAX_FOLDED_HITS) if key in self.policy else 0):
-                self.policy.hit(key)
+            if held := self._by_key.get(key):
+                self._shadows.observe(key, self._capacity.weight(held.size), True, count)
+                for _ in range(min(count, _MAX_FOLDED_HITS)):
+                    self.policy.hit(key)
+        self._export()
         return admitted
+
+    def take_wishes(self) -> list[Wish]:
+        wishes, self._wishes = self._wishes, []
+        return wishes
 
     def suspects(self, ban: Ban) -> Iterator[str]:
         """Versions that the ban may cover. Only a prefix needs a look at them all."""
@@ -115,9 +133,10 @@ class Ledger:
         self.drop(event.obsolete)
         key = offer.key if offer else event.request.key if event.request else ""
         if key in self.policy:
-            self.policy.hit(key)
+            if event.request:
+                self.policy.hit(key)
             return None
-        if offer and not self._make_room(offer):
+        if offer and not self._make_room(offer, prefetched=event.prefetched):
             DECISIONS[Action.DECLINE].inc()
             return None
         return offer
@@ -132,8 +151,22 @@ class Ledger:
     def _is_welcome(self, entry: Entry) -> bool:
         return self._bans.admits(entry.url, entry.tags, entry.stamp)
 
-    def _make_room(self, entry: Entry) -> bool:
-        victims = self.policy.miss(entry.key, self._capacity.weight(entry.size))
+    def _export(self) -> None:
+        shadows = self._shadows
+        SHADOW_REQUESTS.inc(shadows.requests)
+        for (name, scale), hits in shadows.hits.items():
+            SHADOW_HITS.labels(name, f"{scale:g}").inc(hits)
+        shadows.requests, shadows.hits = 0, dict.fromkeys(shadows.hits, 0)
+        if isinstance(self.policy, Prefetching):
+            WASTED_BYTES.value += self.policy.wasted_bytes
+            self.policy.wasted_bytes = 0
+
+    def _make_room(self, entry: Entry, *, prefetched: bool = False) -> bool:
+        policy, weight = self.policy, self._capacity.weight(entry.size)
+        if prefetched and isinstance(policy, Prefetching):
+            victims = policy.prefetched(entry.key, weight)
+        else:
+            victims = policy.miss(entry.key, weight)
         for victim in victims or ():
             self._discard(self._by_key[victim], Action.EVICT)
         return victims is not None

@@ -81,6 +81,11 @@ ORIGIN_BYTES = Tally("fogcache_origin_bytes", "Body bytes received from the orig
 NEIGHBOUR_BYTES = Tally("fogcache_neighbour_bytes", "Body bytes received from other regions.")
 LENT_BYTES = Tally("fogcache_lent_bytes", "Body bytes sent to other regions.")
 PEER_BYTES = Tally("fogcache_peer_bytes", "Body bytes for clients read from other F-APs.")
+PREFETCHES = Tally("fogcache_prefetches", "Objects asked for ahead of any client.")
+PREFETCHED_BYTES = Tally("fogcache_prefetched_bytes", "Body bytes of prefetched objects.")
+WASTED_BYTES = Tally(
+    "fogcache_wasted_bytes", "Prefetched bytes that left unused, counted by the head."
+)
 FOLDED_EVENTS = Tally("fogcache_folded_events", "Hits reported only as a count, under load.")
 DROPPED_EVENTS = Tally("fogcache_dropped_events", "Events that reached no head.")
 DROPPED_LOG_LINES = Tally(
@@ -92,6 +97,14 @@ _DECISIONS = Counter("fogcache_decisions_total", "Objects decided on while head.
 DECISIONS = {action: _DECISIONS.labels(action) for action in Action}
 PREDICTION_FAILURES = Counter(
     "fogcache_prediction_failures_total", "Batches decided without the predictor."
+)
+SHADOW_REQUESTS = Counter(
+    "fogcache_shadow_requests_total", "Cacheable requests that the shadows saw."
+)
+SHADOW_HITS = Counter(
+    "fogcache_shadow_hits_total",
+    "Their hits, by policy and by multiple of the capacity.",
+    ["policy", "capacity"],
 )
 HEAD = Gauge("fogcache_head", "1 while this F-AP is the cluster head.")
 OBJECTS = Gauge("fogcache_directory_objects", "Objects in this F-AP's copy of the directory.")

@@ -26,9 +26,9 @@ _TIMEOUT = 90.0
 Done = Callable[[], None] | None
 
 
-def request_of(exchange: Exchange, entry: Entry) -> Request:
+def event_of(exchange: Exchange, entry: Entry) -> Event:
     fields = entry.fields
-    return Request(
+    request = Request(
         exchange.time,
         exchange.user,
         entry.key,
@@ -36,6 +36,17 @@ def request_of(exchange: Exchange, entry: Entry) -> Request:
         fields.get("content-type", ""),
         fields.get(FEATURES_HEADER, ""),
     )
+    return Event(request, recipe=_recipe(exchange, entry))
+
+
+def _recipe(exchange: Exchange, entry: Entry) -> str | None:
+    """A prefetch has no user's fields, so it is only for what is fresh and the same for anyone."""
+    if entry.status != 200 or not entry.freshness.lifetime or "authorization" in exchange.fields:
+        return None
+    if not entry.vary:
+        return ""
+    encoding = exchange.fields.get("accept-encoding", "")
+    return encoding if entry.vary == ["accept-encoding"] and len(encoding) < 100 else None
 
 
 class Reporter:
@@ -60,7 +71,7 @@ class Reporter:
     def hit(self, exchange: Exchange, entry: Entry) -> None:
         if exchange.lockstep or (self._allowance >= 1 and len(self._queue) < _MAX_BATCH):
             self._allowance -= not exchange.lockstep
-            self.add(Event(request_of(exchange, entry)), settle=exchange.lockstep)
+            self.add(event_of(exchange, entry), settle=exchange.lockstep)
             return
         count = self._folded.get(entry.key, 0)
         if count or len(self._folded) < _MAX_FOLDED_KEYS:

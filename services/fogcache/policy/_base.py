@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+from fogcache.policy._questions import Answer, Question, Request
+
 
 class Policy(ABC):
     """Tracks the keys that fit in `capacity`. It touches no store; its driver does."""
@@ -33,6 +35,17 @@ class Policy(ABC):
         self._hold(key, weight)
         return victims
 
+    def play(self, keys: list[str], weights: list[int]) -> bytearray:
+        """Serve a run of requests. Return 1 for each hit and 0 for each miss."""
+        held, hits = self._weights, bytearray(len(keys))
+        for index, key in enumerate(keys):
+            if key in held:
+                self.hit(key)
+                hits[index] = 1
+            else:
+                self.miss(key, weights[index])
+        return hits
+
     def remove(self, key: str) -> None:
         """A held key is gone for a reason other than eviction."""
         self._forget(key)
@@ -50,10 +63,24 @@ class Policy(ABC):
     def _insert(self, key: str) -> None:
         """Add an admitted key to the policy's order."""
 
-    @abstractmethod
     def _evict(self) -> str:
-        """Take the next victim out of the policy's order."""
+        """Take the next victim out of the policy's order. Only this class's `miss` calls it."""
+        raise NotImplementedError
 
     @abstractmethod
     def _forget(self, key: str) -> None:
         """Take the given key out of the policy's order."""
+
+
+class AdvisedPolicy(Policy):
+    """For each batch of requests, the driver takes `ask` to the predictor, brings the reply to
+    `hear`, and then reports the hits and misses. The reply is None when the predictor is away.
+    """
+
+    _answer: Answer | None = None
+
+    def ask(self, requests: list[Request], folded: dict[str, int] | None = None) -> Question:
+        return Question(requests, [], len(self), folded or {})
+
+    def hear(self, answer: Answer | None) -> None:
+        self._answer = answer

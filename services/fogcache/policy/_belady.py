@@ -1,6 +1,7 @@
 """Belady's MIN (1966), which may also decline to admit. It sees the future: simulator only."""
 
-from collections.abc import Sequence
+import numpy as np
+from numpy.typing import ArrayLike
 
 from fogcache.policy._ranked import RankedPolicy
 
@@ -11,17 +12,17 @@ class Belady(RankedPolicy):
     It must hear one hit or miss for each element of `future`, in order.
     """
 
-    def __init__(self, capacity: int, future: Sequence[str]) -> None:
+    def __init__(self, capacity: int, future: ArrayLike) -> None:
         super().__init__(capacity)
-        never = len(future)
-        next_use: dict[str, int] = {}
-        self._scores: list[int] = []  # last request first, so that each one is popped in turn
-        for index in reversed(range(len(future))):
-            self._scores.append(-next_use.get(future[index], never))
-            next_use[future[index]] = index
+        objects = np.asarray(future)
+        order = objects.argsort(kind="stable")
+        repeats = objects[order[1:]] == objects[order[:-1]]
+        next_use = np.full(len(objects), float(len(objects)))
+        next_use[order[:-1][repeats]] = order[1:][repeats]
+        self._scores = iter((-next_use).data)
 
     def hit(self, key: str) -> None:
-        self._rescore(key, self._scores.pop())
+        self._rescore(key, next(self._scores))
 
     def miss(self, key: str, weight: int) -> list[str] | None:
-        return self._contest(key, weight, self._scores.pop())
+        return self._contest(key, weight, next(self._scores))

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 
+from fogcache.policy._base import AdvisedPolicy
 from fogcache.policy._questions import Answer, Question, Request
 from fogcache.policy._ranked import RankedPolicy
 
@@ -9,23 +10,12 @@ _RESCORE_EVERY = 200
 _RESCORE_AT_MOST = 2048
 
 
-class LearnedPolicy(RankedPolicy):
-    """Ranks by predicted popularity.
-
-    For each batch of requests, the driver takes `ask` to the predictor, brings the reply to `hear`,
-    and then reports the hits and misses. Without a reply the policy admits and evicts as LRU does.
-    """
+class LearnedPolicy(RankedPolicy, AdvisedPolicy):
+    """Ranks by predicted popularity. Without the predictor, it admits and evicts as LRU does."""
 
     def __init__(self, capacity: int) -> None:
         super().__init__(capacity)
-        self._answer: Answer | None = None
         self._recency: OrderedDict[str, None] = OrderedDict()
-
-    def ask(self, requests: list[Request], folded: dict[str, int] | None = None) -> Question:
-        return Question(requests, [], len(self), folded or {})
-
-    def hear(self, answer: Answer | None) -> None:
-        self._answer = answer
 
     def hit(self, key: str) -> None:
         self._recency.move_to_end(key)

@@ -19,6 +19,7 @@ class Content:
     count: float = 0.0
     counted_at: float = 0.0
     source: tuple[str, str, int] | None = None
+    is_given: bool = False
 
 
 class Library:

@@ -143,13 +143,11 @@ class Predictor:
         self._request_times.append(max(self.now, request.time))
         content = self.described(request)
         if content is None:
-            content = self.library.describe(
-                request.key,
-                catalogue.get(url_of(request.key))
-                or parse_features(request.declared)
-                or url_features(url_of(request.key), request.content_type, request.size),
-            )
-            content.source = _source(request)
+            url = url_of(request.key)
+            given = catalogue.get(url) or parse_features(request.declared)
+            features = given or url_features(url, request.content_type, request.size)
+            content = self.library.describe(request.key, features)
+            content.source, content.is_given = _source(request), bool(given)
         return self.sight(request.user, request.time, profiles), content
 
     def _observe(self, user: User, content: Content, held: int, outcome: Outcome) -> None:
@@ -255,7 +253,16 @@ class RepairedPredictor(Predictor):
         return [self.library.count(content) for content in contents]
 
 
+class AdvisingPredictor(RepairedPredictor):
+    """For `auto`. It speaks only of contents with given features: a URL's add nothing there."""
+
+    def popularity(self, keys: list[str]) -> dict[str, float]:
+        given = [key for key in keys if (content := self.library.get(key)) and content.is_given]
+        return super().popularity(given)
+
+
 PREDICTORS: dict[str, type[Predictor]] = {
+    "auto": AdvisingPredictor,
     "jiang": PrintedPredictor,
     "preference": RepairedPredictor,
 }
