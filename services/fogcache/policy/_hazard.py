@@ -1,6 +1,6 @@
 """A learned hazard: at each age since an object's last request, the rate at which the next comes.
 
-Ages count requests, in bins that triple in width. A small network maps an object's features to a
+Ages count requests, in bins that double in width. A small network maps an object's features to a
 log rate for each bin. It is trained on recent requests by the likelihood of a piecewise
 exponential, in which a request that has not been followed yet counts for as long as it has been
 watched. So no label needs the future.
@@ -13,24 +13,26 @@ Floats = NDArray[np.float32]
 Times = NDArray[np.floating]
 Indexes = NDArray[np.intp]
 
-BINS = 16
-EDGES = np.concatenate([[0.0], (3.0 ** np.arange(1, BINS + 1) + 1) / 2])
+BINS = 24
+EDGES = np.concatenate([[0.0], 2.0 ** np.arange(1, BINS + 1)])
 SAMPLES = 2**16
 
 _HIDDEN = 32
 _BATCH = 256
-_RATE = 0.01
-_AVERAGING = 0.05
+_RATE = 0.03
+_AVERAGING = 0.03
 _WIDTHS = np.diff(EDGES).astype(np.float32)
 _STARTS = EDGES[:-1].astype(np.float32)
-_PRIOR = np.log(0.05 / _WIDTHS)
+# Until an age has been observed, the rate is taken to fall with it, so `auto` starts out as LRU.
+_PRIOR = np.log(0.05 / _WIDTHS**0.7)
 # Each bin's output is a blend of its neighbours', so a bin with few events borrows from them.
-_NEARNESS = np.exp(-np.abs(np.arange(BINS)[:, None] - np.arange(BINS)))
+_NEARNESS = np.exp(-np.abs(np.arange(BINS)[:, None] - np.arange(BINS)) / 3)
 _BLEND = (_NEARNESS / _NEARNESS.sum(axis=0)).astype(np.float32)
-# One column for each run of bins, ordered by its first bin: a product with it sums over the run.
-_FIRST, _LAST = np.triu_indices(BINS)
-_RUNS = np.array([(bin_ >= _FIRST) & (bin_ <= _LAST) for bin_ in range(BINS)], dtype=np.float32)
-_RUNS_FROM = _FIRST.searchsorted(np.arange(BINS))
+# For each length, a product with its matrix sums that many bins from each bin onwards.
+_AHEAD = np.arange(BINS)[:, None] - np.arange(BINS)
+_RUNS = np.array(
+    [(_AHEAD >= 0) & (length > _AHEAD) for length in (1, 2, 4, 7, 12, BINS)], np.float32
+)
 
 
 class HazardModel:
@@ -95,10 +97,10 @@ class HazardModel:
         later is not let go early.
         """
         rates = self._forward(self._average, features)[1]
-        risks = np.minimum(rates * _WIDTHS, 3)  # the cap keeps survival within a float's range
+        risks = np.minimum(rates * _WIDTHS, 2)  # the cap keeps survival within a float's range
         hits = np.exp(risks - risks.cumsum(axis=1)) * -np.expm1(-risks)
         density = (hits @ _RUNS) / ((hits / rates) @ _RUNS)
-        worth: Floats = np.log(np.maximum.reduceat(density, _RUNS_FROM, axis=1))
+        worth: Floats = np.log(density.max(axis=0))
         return worth
 
     def _layers(self, weights: Floats) -> tuple[Floats, Floats]:

@@ -113,7 +113,7 @@ class History:
             self._model.train(self.now)
             self._training_due += min(16 + self._model.steps // 8, max(128, min(held // 16, 1024)))
             if self._model.steps % 4 == 0:  # so that no object keeps an early model's verdict
-                rows = self.sample_held(128)
+                rows = self.sample_held(min(max(128, held // 4), 1024))
                 self._score(rows, self._features[rows])
 
     def _score(self, rows: Indexes, features: Floats) -> None:
