@@ -113,9 +113,9 @@ def test_the_order_of_day_and_month_comes_from_the_file_or_a_flag(read):
 
 def test_a_mapping_names_or_numbers_the_columns_and_a_file_gives_features(read, tmp_path):
     (tmp_path / "features").write_text("Key;Genres\n/a;x|y\n")
-    columns = {"key": "page", "user": "who"}
+    columns = {"key": "visited", "user": "who"}
     named = read(
-        CLEAN.replace("user,url", "Who,Page"), columns=columns, features=tmp_path / "features"
+        CLEAN.replace("user,url", "Who,Visited"), columns=columns, features=tmp_path / "features"
     )
     numbered = read(
         CLEAN.partition("\n")[2], columns={"time": "1", "user": "2", "key": "3", "size": "4"}

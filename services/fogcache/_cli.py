@@ -1,5 +1,6 @@
 """The `fogcache` command. Each subcommand imports what it needs, so that all start quickly."""
 
+import os
 import sys
 import time
 from enum import StrEnum
@@ -68,6 +69,8 @@ def up(
     """Run a region on this machine until SIGINT or SIGTERM."""
     from fogcache._local import REGION_FILE, LocalRegion
 
+    if not (origin or os.environ.get("FOGCACHE_ORIGIN") or os.environ.get("FOGCACHE_ORIGINS")):
+        raise InputError("give --origin URL")
     settings = as_settings(
         origin=origin,
         capacity=capacity,

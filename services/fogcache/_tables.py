@@ -77,6 +77,7 @@ class Table:
     """Rows under a header. `columns` maps each role to the names that it may have, best first.
 
     A number in place of a name is a position, from 1. If all are numbers, there is no header.
+    `titles` numbers the lines above the header that are not blank.
     """
 
     def __init__(
@@ -86,6 +87,7 @@ class Table:
         columns: Mapping[str, Sequence[str]],
         required: Sequence[str],
     ) -> None:
+        self.titles: list[int] = []
         self._name = name
         self._lines = iter(lines)
         headless = all(alias.isdecimal() for aliases in columns.values() for alias in aliases)
@@ -105,6 +107,7 @@ class Table:
             if line.strip() and all(role in self._positions for role in required):
                 self._lines = chain([line], self._lines) if headless else self._lines
                 return
+            self.titles += [number] * bool(line.strip(_DELIMITERS + " \n"))
         wanted = " and ".join(" or ".join(columns[role][:4]) for role in required)
         raise NoHeaderError(f"{name} has no header line with a column named {wanted}")
 

@@ -100,6 +100,10 @@ class Collector:
         order = np.argsort(times, kind="stable")[: self.reading.limit]
         objects, names, kept = _renumber(np.asarray(self._objects)[order], self._object_numbers)
         users, user_names, _ = _renumber(np.asarray(self._users)[order], self._user_numbers)
+        if len(names) == len(objects) > 100:
+            notes.append(
+                "no object is requested twice; if the wrong column was read, give --columns"
+            )
         # A 206 or a 304 logs less than the whole, so the largest figure is the object's size.
         sizes = np.full(len(self._object_numbers), -1)
         np.maximum.at(sizes, np.asarray(self._objects), np.frombuffer(self._sizes, np.int64))

@@ -13,10 +13,10 @@ NAME = "CSV"
 COLUMNS = {
     "key": ("key", "url", "uri", "path", "requesturi", "requesturl", "csuristem", "object",
             "objectid", "objid", "content", "contentid", "item", "itemid", "movieid", "videoid",
-            "resource", "file", "id"),
+            "resource", "page", "file", "id"),
     "request": ("request",),
     "time": ("time", "timestamp", "ts", "datetime", "timeiso8601", "timelocal", "msec", "unixtime",
-             "epoch", "requesttime", "date"),
+             "epoch", "date"),
     "day": ("date",),
     "user": ("user", "userid", "username", "client", "clientid", "clientip", "remoteip",
              "remoteaddr", "remotehost", "cip", "ip", "host"),
@@ -49,8 +49,12 @@ def accepts(source: Source) -> bool:
 
 
 def read(source: Source, collector: Collector) -> None:
+    table = _table(source.lines, source.name, collector.reading.columns)
+    for line in table.titles:
+        collector.skip("it is above the header", line, source.name)
+
     def rows() -> Iterator[tuple[int, Row | None]]:
-        for line, row in _table(source.lines, source.name, collector.reading.columns):
+        for line, row in table:
             if row and "day" in row and _CLOCK.fullmatch(row.get("time", "")):
                 row["time"] = f"{row['day']} {row['time']}"
             yield line, row

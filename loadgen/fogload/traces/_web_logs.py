@@ -17,9 +17,9 @@ _SQUID = re.compile(
     r"(?P<time>\d+\.\d+) +-?\d+ +(?P<user>\S+) +\w+/(?P<status>\d{3}) +(?P<size>\d+) +"
     r"(?P<method>\S+) +(?P<key>\S+)"
 )
-# In these logs `host` is the site, and `request_time` a duration.
+# In these logs `host` is the site, and an `id` is the request's.
 _JSON_NAMES = {
-    role: [name for name in names if name not in ("host", "requesttime", "id", "file", "date")]
+    role: [name for name in names if name not in ("host", "id", "file", "date")]
     for role, names in COLUMNS.items()
 } | {"site": ["host", "httphost"], "query": ["args", "querystring"]}
 _JSON_NAMES["key"].insert(0, "requesturi")

@@ -50,8 +50,10 @@ class Auto(AdvisedPolicy):
             self._score_batch()
         if weight > self.capacity:
             return None
-        victims = self._make_room(lacking, row) if lacking > 0 else []
+        victims = self._choose(lacking, row) if lacking > 0 else []
         if victims is not None:
+            for victim in victims:
+                self.remove(victim)
             self._hold(key, weight)
         return victims
 
@@ -67,12 +69,6 @@ class Auto(AdvisedPolicy):
         self._batch, self._advice, self._spared, self._ranking = [], {}, set(), []
         least = _ROOMY_BATCH if 2 * self.used < self.capacity > 2 * _ROOMY_BATCH else 1
         self._batch_size = min(max(len(self) // _OBJECTS_PER_BATCH, least), _MAX_BATCH)
-
-    def _make_room(self, lacking: int, newcomer: int) -> list[str] | None:
-        victims = self._choose(lacking, newcomer)
-        for victim in victims or ():
-            self.remove(victim)
-        return victims
 
     def _choose(self, lacking: int, newcomer: int) -> list[str] | None:
         """The least worth, unless the newcomer has been scored and one of them is worth more."""

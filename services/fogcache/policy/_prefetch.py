@@ -87,10 +87,12 @@ class Prefetching(Auto):
         victims = None
         if row is not None and weight <= self.capacity:
             self._spared.discard(row)
-            victims = self._make_room(lacking, row) if lacking > 0 else []
-        if victims is None or self._history.rows.get(key) != row:
+            victims = self._choose(lacking, row) if lacking > 0 else []
+        if victims is None or key not in self._history.rows:  # choosing may have forgotten it
             self._settle(key, used=False)
             return None
+        for victim in victims:
+            self.remove(victim)
         self._hold(key, weight)
         return victims
 
