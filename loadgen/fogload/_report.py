@@ -31,6 +31,11 @@ th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #e2e
 th:first-child, td:first-child, .facts td { text-align: left; }
 .best td { font-weight: 600; } .belady td { color: #6b7480; }
 """
+_BELADY_NOTES = {
+    False: "Only prefetching can beat it.",
+    True: "It ignores sizes, so a policy that favours small objects can hit more often. "
+    "auto does so, at a cost in bytes, unless it is given <code>--objective bytes</code>.",
+}
 _COLOURS = ("#d9730d", "#1a8a5a", "#9b45b8", "#c23a4b", "#8a6d1a", "#0e8f9e")
 
 
@@ -61,8 +66,8 @@ def render(trace: Trace, name: str, results: list[Result], warmup: float) -> str
 <h1>What a cache would save</h1><p>{escape(name)}, simulated</p>
 <p class="lead">{_headline(groups[middle], trace.has_sizes)}</p>
 <h2>By capacity</h2>{sizes}
-<p class="note">Belady knows the future, so no cache can run it. With capacity in objects, only
-prefetching can beat it.</p>
+<p class="note">Belady knows the future, so no cache can run it.
+{_BELADY_NOTES[middle.in_bytes]}</p>
 <h2>Over time, with {middle.describe()}</h2>{_over_time(groups[middle], len(trace), warmup)}
 <h2>All results</h2><div class="scroll">{_table(groups, trace.has_sizes)}</div>
 <h2>The trace</h2><div class="scroll"><table class="facts">{facts}</table></div>
@@ -84,8 +89,9 @@ def _headline(results: list[Result], has_sizes: bool) -> str:
         f"<b>{best.backhaul_saved:.1%}</b> of the backhaul{amount}."
     )
     if (lru := next((each for each in results if each.policy == "lru"), best)) is not best:
-        text += f" LRU serves {lru.hit_ratio:.1%}"
-        text += f", and would need about <b>{_needs(best)}</b> to match." if best.lru_needs else "."
+        text += f" LRU serves {lru.hit_ratio:.1%} and saves {lru.backhaul_saved:.1%}."
+        if best.lru_needs:
+            text += f" It would need about <b>{_needs(best)}</b> to hit as often."
     return text
 
 

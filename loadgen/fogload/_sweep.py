@@ -1,5 +1,6 @@
 """Runs many simulations of one trace, on all cores."""
 
+import math
 import multiprocessing
 import os
 import signal
@@ -27,7 +28,10 @@ def default_capacities(trace: Trace) -> list[Capacity]:
     """Shares of all the objects: in bytes where the trace gives sizes."""
     in_bytes = trace.has_sizes and bool(trace.sizes.any())
     total = int(trace.sizes.sum()) if in_bytes else len(trace.names)
-    amounts = {max(int(float(f"{total * share:.2g}")), 1) for share in _DEFAULT_SHARES}
+    amounts = set()
+    for amount in (max(total * share, 1) for share in _DEFAULT_SHARES):
+        unit = 1024 ** int(math.log(amount, 1024)) if in_bytes else 1
+        amounts.add(int(float(f"{amount / unit:.2g}") * unit))  # a round figure
     return [Capacity(amount, in_bytes) for amount in sorted(amounts)]
 
 

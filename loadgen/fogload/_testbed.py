@@ -4,7 +4,7 @@ import contextlib
 import sys
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from fogcache._errors import FogError
@@ -18,9 +18,8 @@ from fogload._results import Result
 from fogload.traces._trace import Trace
 
 
-def replay_locally(
-    trace: Trace, faps: int, settings: Mapping[str, str], pace: Pace, warmup: float
-) -> Result:
+@contextlib.contextmanager
+def testbed(faps: int, settings: Mapping[str, str]) -> Iterator[LocalRegion]:
     with contextlib.ExitStack() as stack:
         data = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fogload-")))
         [port] = free_ports(1)
@@ -33,6 +32,13 @@ def replay_locally(
         stack.enter_context(region)
         if origin.dead:
             raise FogError(f"the origin did not start: {origin.last_words()}")
+        yield region
+
+
+def replay_locally(
+    trace: Trace, faps: int, settings: Mapping[str, str], pace: Pace, warmup: float
+) -> Result:
+    with testbed(faps, settings) as region:
         watched_at = time.monotonic()
 
         def watch() -> None:
@@ -41,4 +47,4 @@ def replay_locally(
                 watched_at = time.monotonic()
                 region.supervise(note)
 
-        return replay(trace, Remote.locate(str(data)), pace, warmup, watch)
+        return replay(trace, Remote.locate(str(region.data)), pace, warmup, watch)

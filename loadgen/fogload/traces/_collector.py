@@ -97,6 +97,8 @@ class Collector:
                 "some of the requests have times and some have none; they cannot be ordered"
             )
         times = self._times()
+        if 30_000 < times.min() < times.max() < 60_000 and (times % 1).any():
+            notes.append("the times were read as seconds; save a spreadsheet's dates as dates")
         order = np.argsort(times, kind="stable")[: self.reading.limit]
         objects, names, kept = _renumber(np.asarray(self._objects)[order], self._object_numbers)
         users, user_names, _ = _renumber(np.asarray(self._users)[order], self._user_numbers)
