@@ -212,12 +212,20 @@ def test_head_freshens_or_outdates_the_stored_response(region, site, path):
     assert region.get(path, 2).content == b"next"
 
 
-def test_a_clients_condition_on_a_miss_still_fills_the_cache(region, site, path):
-    assert region.get(site.add(path, etag='"a"'), if_none_match='"a"').status_code == 304
-    assert site.requests[path][0].headers["if-none-match"] is None
-    assert region.get(path, 1).content == b"body"
+def test_conditions_that_the_cache_cannot_judge_go_to_the_origin(region, site, path):
+    headers = {"Cache-Control": "max-age=60", "ETag": '"a"'}
+    script(site, path, (304, b"", headers), (200, b"body", headers))
+    assert region.get(path, if_none_match='"a"').status_code == 304
+    assert region.get(path, 1, if_none_match='"old"').content == b"body"
+    assert region.get(path, 2, if_none_match='"a"').status_code == 304
     assert not is_hit(region.get(path, if_match='"a"'))
-    assert site.fetches(path) == 2
+    assert [each.headers["if-none-match"] for each in site.requests[path]] == ['"a"', '"old"', None]
+
+
+def test_a_response_with_vary_comes_before_a_later_one_without(region, site, path):
+    region.get(site.add(path, b"french", vary="Accept-Language"), accept_language="fr")
+    region.get(site.add(path, b"default"))
+    assert region.get(path, 1, accept_language="fr").content == b"french"
 
 
 def test_a_write_is_read_back_at_once_on_any_fap(region, site, path):

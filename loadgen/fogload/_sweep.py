@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fogcache._errors import FogError
 from fogcache._units import Capacity
 from fogcache.policy._registry import BELADY, is_learned
 from fogload._progress import progress
@@ -56,7 +57,10 @@ def sweep(
         slowest_first = sorted(set(cells), key=lambda cell: not is_learned(cell[0]))
         with context.Pool(min(cores, len(cells)), _leave_signals_to_the_parent) as pool:
             pending = pool.map_async(_simulate_cell, slowest_first, chunksize=1)
+            workers = multiprocessing.active_children()
             while not pending.ready():
+                if not all(worker.is_alive() for worker in workers):  # the pool would wait for ever
+                    raise FogError("a simulation was killed, perhaps for lack of memory")
                 pending.wait(0.1)
                 advance(done.value - shown)
                 shown = done.value

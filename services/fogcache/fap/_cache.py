@@ -68,7 +68,9 @@ class Cache:
                 return await self._head(lookup)
             if not alone and (response := await self._follow(lookup)):
                 return response
-            return await self._lead(lookup, whole=not alone)
+            # Section 4.3.2: with nothing stored, the client's validators are the origin's to judge.
+            validates = "if-none-match" in exchange.fields or "if-modified-since" in exchange.fields
+            return await self._lead(lookup, whole=not (alone or validates))
         except OriginError as error:
             # Section 5.2.2.2 asks for 504 where a stale response may not stand in.
             barred = lookup.stale and lookup.stale.entry.freshness.strict
@@ -186,7 +188,7 @@ class Cache:
             return None
 
     async def _lead(self, lookup: _Lookup, *, whole: bool) -> Response:
-        """With `whole`, the whole object is fetched, whatever range or conditions were sent."""
+        """With `whole`, the whole object is fetched, whatever range was asked for."""
         exchange = lookup.exchange
         result = await self.fetcher.fetch(exchange, lookup.stale, whole)
         if isinstance(result, Unshared):

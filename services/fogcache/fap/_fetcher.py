@@ -96,7 +96,9 @@ class Fetcher:
     ) -> asyncio.Task[Shared | Unshared]:
         """A `quiet` fetch answers no client, so it does not count as a request."""
         fill = Fill(exchange, self.purger.stamp())
-        fill.wanted = quiet or not CLIENT_CONDITIONS.isdisjoint(exchange.fields)
+        whole = whole or bool(stale and conditions(stale.entry.fields))
+        is_partial = not CLIENT_CONDITIONS.isdisjoint(exchange.fields)
+        fill.wanted, fill.joinable = quiet or is_partial, whole or not is_partial
         fill.prefetch = quiet and stale is None
         self.fills.add(fill)
         return self._spawn(self._run(fill, stale, whole, quiet))
@@ -113,7 +115,6 @@ class Fetcher:
         exchange = fill.leader
         try:
             validators = conditions(stale.entry.fields) if stale else []
-            whole = whole or bool(validators)
             headers = without(exchange.headers, CLIENT_CONDITIONS) if whole else exchange.headers
             wants = request_directives(exchange.fields)
             may_borrow = whole and not wants and "authorization" not in exchange.fields

@@ -18,7 +18,8 @@ class Fill:
     """One fetch. When `answered` is set it has a `copy` to share, an `error`, or neither.
 
     `status` is the origin's. `followers` are the requests to report once the body is whole. Unless
-    the fill is `wanted` for its own sake, it stops when its last reader leaves.
+    the fill is `wanted` for its own sake, it stops when its last reader leaves. One that
+    may bring only a 206 or a 304 is not `joinable`.
     """
 
     def __init__(self, leader: Exchange, stamp: float) -> None:
@@ -29,7 +30,7 @@ class Fill:
         self.copy: Copy | None = None
         self.error: OriginError | None = None
         self.followers: list[Exchange] = []
-        self.wanted = self.prefetch = False
+        self.wanted = self.joinable = self.prefetch = False
 
 
 class Fills:
@@ -51,7 +52,8 @@ class Fills:
         """The newest fetch that might suit the request, given what the URL varies on."""
         wanted = variant(vary, exchange.fields)
         for fill in reversed(self.by_url.get(exchange.url, ())):
-            if not fill.answered.is_set() and variant(vary, fill.leader.fields) == wanted:
+            is_open = fill.joinable and not fill.answered.is_set()
+            if is_open and variant(vary, fill.leader.fields) == wanted:
                 return fill
         return None
 

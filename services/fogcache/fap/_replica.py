@@ -43,7 +43,7 @@ class Replica:
         self._epoch = self._number = 0
         self._wants_snapshot = True
         self._published: dict[str, Entry] = {}  # by version
-        self._by_url: dict[str, list[Entry]] = {}  # the published ones, newest first
+        self._by_url: dict[str, list[Entry]] = {}  # the published ones, best first
         self._versions: dict[str, Entry] = {}  # published or pending
         self._lock = asyncio.Lock()
         self._small_copies, self._large_copies = asyncio.Semaphore(128), asyncio.Semaphore(8)
@@ -64,7 +64,7 @@ class Replica:
         return self._by_url.get(url, ()) if self.synced else ()
 
     def find(self, url: str, request: Fields) -> Entry | None:
-        """The newest entry that matches the request, unless it has been purged."""
+        """The best entry that matches the request, unless it has been purged."""
         for entry in self.variants(url):
             if not entry.vary or entry.variant == variant(entry.vary, request):
                 return None if self.bans.covers(url, entry.tags, entry.stamp) else entry
@@ -177,7 +177,8 @@ class Replica:
         self._published[entry.version] = entry
         variants = self._by_url.setdefault(entry.url, [])
         variants.append(entry)
-        variants.sort(key=lambda each: -each.stamp)
+        # RFC 9111 section 4.1: an origin may have left Vary off its default response by mistake.
+        variants.sort(key=lambda each: (not each.vary, -each.stamp))
 
     def _withdraw(self, entry: Entry) -> None:
         if published := self._published.pop(entry.version, None):
