@@ -9,6 +9,7 @@ import pytest
 from fogcache._units import Capacity
 from fogcache.policy import _history, _shadows
 from fogcache.policy._auto import Auto
+from fogcache.policy._base import Policy
 from fogcache.policy._queues import Lru
 from fogcache.policy._registry import Aims, make_shadows
 from fogload._simulate import Setup, simulate
@@ -23,6 +24,11 @@ def zipf(count, objects, seed=1):
 def late_hits(policy, keys, weights=None):
     hits = policy.play(keys, weights or [1] * len(keys))
     return np.frombuffer(hits, bool)[len(keys) // 2 :]
+
+
+def test_playing_a_run_equals_serving_one_request_at_a_time():
+    keys, weights = zipf(3000, 1000), [1] * 3000
+    assert Auto(200).play(keys, weights) == Policy.play(Auto(200), keys, weights)
 
 
 def test_it_nears_the_best_fixed_set_when_popularity_is_steady():

@@ -5,6 +5,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -99,10 +100,10 @@ def run(
     driver = _Driver(policy, capacity, learning, result)
     by_request = learning or isinstance(policy, Prefetching)
     # Only a plug-in can tell one name from another. For the rest, numbers are quicker keys.
-    keys = np.arange(len(trace.names))
+    urls = None
     if isinstance(policy, Plugged):
-        keys = np.array([item.url for item in trace.items], dtype=object)
-    weights = np.maximum(trace.sizes, 1) if capacity.in_bytes else np.ones_like(trace.sizes)
+        urls = np.array([item.url for item in trace.items], dtype=object)
+    weights = np.maximum(trace.sizes, 1)
     play = (
         _standard_lru(capacity.amount) if name == "lru" and not capacity.in_bytes else policy.play
     )
@@ -114,12 +115,15 @@ def run(
             if by_request:
                 hits.extend(map(driver.serve, trace.between(start, start + len(objects))))
             else:
-                hits += play(keys[objects].tolist(), weights[objects].tolist())
+                keys: list[Any] = (objects if urls is None else urls[objects]).tolist()
+                hits += play(
+                    keys, weights[objects].tolist() if capacity.in_bytes else [1] * len(keys)
+                )
             advance(len(objects))
 
     outcomes, sizes = np.frombuffer(hits, dtype=bool), trace.sizes[trace.objects[warm:]]
     result.requests, result.hits = len(sizes), int(outcomes[warm:].sum())
-    result.bytes, result.hit_bytes = int(sizes.sum()), int(sizes[outcomes[warm:]].sum())
+    result.bytes, result.hit_bytes = int(sizes.sum()), int(sizes.sum(where=outcomes[warm:]))
     result.origin_fetches = result.requests - result.hits + result.prefetches
     result.retrainings = learning.retrainings if learning else 0
     parts = np.array_split(outcomes, min(_TIMELINE_POINTS, len(outcomes)))

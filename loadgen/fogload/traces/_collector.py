@@ -37,7 +37,8 @@ class Collector:
         self.features: dict[str, Features] = {}
         self.notes: list[str] = []
         self.formats: list[str] = []
-        self._day_first, self._month_first, self._sizes = array("d"), array("d"), array("q")
+        self._day_first, self._sizes = array("d"), array("q")
+        self._month_first: dict[int, float] = {}  # only where it differs
         self._users, self._objects, self._faps = array("i"), array("i"), array("i")
         self._user_numbers: dict[str, int] = {}
         self._object_numbers: dict[str, int] = {}
@@ -58,10 +59,9 @@ class Collector:
         self, times: NDArray[np.number], ids: NDArray[np.integer], sizes: NDArray[np.integer]
     ) -> None:
         """Many requests at once, with numbers for names and no users."""
-        ids = np.ascontiguousarray(ids)
-        if len(ids) and ids.max() < 4 * len(ids):  # small numbers need no sorting
-            present = np.bincount(ids.astype(np.intp)) > 0
-            unique, places = np.flatnonzero(present), (present.cumsum() - 1)[ids]
+        if ids.max() < 4 * len(ids):  # small numbers need no sorting
+            present = np.bincount(ids := ids.astype(np.intp)) > 0
+            unique, places = np.flatnonzero(present), (present.cumsum(dtype=np.int32) - 1)[ids]
         else:
             unique, places = np.unique(ids, return_inverse=True)
         names = list(map(str, unique.tolist()))
@@ -72,13 +72,12 @@ class Collector:
         anonymous = self._user_numbers.setdefault("", len(self._user_numbers))
         for column, values in (
             (self._day_first, times),
-            (self._month_first, times),
             (self._sizes, sizes),
             (self._objects, places),
             (self._users, np.full(len(ids), anonymous, np.int32)),
             (self._faps, np.full(len(ids), -1, np.int32)),
         ):
-            column.frombytes(values.astype(column.typecode).data.cast("B"))
+            column.frombytes(np.ascontiguousarray(values, column.typecode).data.cast("B"))
 
     def skip(self, reason: str, line: int, name: str) -> None:
         self._skipped[reason] += 1
@@ -99,7 +98,9 @@ class Collector:
         times = self._times()
         if 30_000 < times.min() < times.max() < 60_000 and (times % 1).any():
             notes.append("the times were read as seconds; save a spreadsheet's dates as dates")
-        order = np.argsort(times, kind="stable")[: self.reading.limit]
+        order: slice | NDArray[np.intp] = slice(self.reading.limit)  # which copies nothing
+        if (times[1:] < times[:-1]).any():
+            order = np.argsort(times, kind="stable")[order]
         objects, names, kept = _renumber(np.asarray(self._objects)[order], self._object_numbers)
         users, user_names, _ = _renumber(np.asarray(self._users)[order], self._user_numbers)
         if len(names) == len(objects) > 100:
@@ -142,15 +143,15 @@ class Collector:
         fap = whole_number(row["fap"], "F-AP") % 2**31 if row.get("fap") else -1
         if "time" in row:
             day_first, month_first = seconds(row["time"])
-            if day_first != month_first and not self._example:
-                self._example = f"{row['time']!r} at line {line} of {name}"
+            if day_first != month_first:
+                self._month_first[len(self._objects)] = month_first
+                self._example = self._example or f"{row['time']!r} at line {line} of {name}"
         else:
-            day_first = month_first = len(self._objects)
+            day_first = len(self._objects)
             self._untimed += 1
         if row.get("features") and key not in self.features:
             self.features[key] = parse_features(row["features"])
         self._day_first.append(day_first)
-        self._month_first.append(month_first)
         self._sizes.append(size)
         self._faps.append(fap)
         self._objects.append(self._object_numbers.setdefault(key, len(self._object_numbers)))
@@ -159,9 +160,10 @@ class Collector:
         )
 
     def _times(self) -> NDArray[np.float64]:
-        readings = {True: np.asarray(self._day_first), False: np.asarray(self._month_first)}
-        if not self._example:
-            return readings[True]
+        if not self._month_first:
+            return np.asarray(self._day_first)
+        readings = {True: np.asarray(self._day_first), False: np.array(self._day_first)}
+        readings[False][list(self._month_first)] = list(self._month_first.values())
         orders = (True, False) if self.reading.day_first is None else (self.reading.day_first,)
         possible = [readings[each] for each in orders if not np.isnan(readings[each]).any()]
         if not possible:
@@ -181,5 +183,7 @@ def _renumber(
     """Leave out the names that --limit has cut off."""
     kept = np.zeros(len(by_name), dtype=bool)
     kept[numbers] = True
+    if kept.all():
+        return numbers, list(by_name), kept
     names = list(compress(by_name, kept.tolist()))
     return (kept.cumsum(dtype=np.int32) - 1)[numbers], names, kept

@@ -32,7 +32,9 @@ def bare_id(line: str) -> Row | None:
 
 def read_oracle_general(source: Source, collector: Collector) -> None:
     """A record also tells of its object's next request. That only serves to check the format."""
-    data = b"".join(iter(lambda: source.stream.read(2**24), b""))
+    data = bytearray()
+    while chunk := source.stream.read(2**18):
+        data += chunk
     records = np.frombuffer(data, _RECORD, len(data) // _RECORD.itemsize)
     following = records["next"][:1000]
     plausible = (following >= -1) & ((following < 2**40) | (following == 2**63 - 1))

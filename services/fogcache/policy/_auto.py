@@ -57,6 +57,22 @@ class Auto(AdvisedPolicy):
             self._hold(key, weight)
         return victims
 
+    def play(self, keys: list[str], weights: list[int]) -> bytearray:
+        """The same as the general one, with no calls for a hit that has no advice."""
+        if self._answer:
+            return super().play(keys, weights)
+        held, rows, hits = self._weights, self._history.rows, bytearray(len(keys))
+        for index, key in enumerate(keys):
+            if key not in held:
+                self.miss(key, weights[index])
+                continue
+            hits[index] = 1
+            self._batch.append(row := rows[key])
+            self._spared.add(row)
+            if len(self._batch) >= self._batch_size:
+                self._score_batch()
+        return hits
+
     def _note(self, key: str, row: int) -> None:
         self._batch.append(row)
         self._spared.add(row)
@@ -78,6 +94,11 @@ class Auto(AdvisedPolicy):
         ranking = self._ranking
         while ranking and ((row := ranking[-1][1]) in self._spared or not history.held[row]):
             ranking.pop()
+        if ranking and newcomer in self._spared:  # the usual case: one victim, and no contest
+            key = history.keys[ranking[-1][1]]
+            if self._weights[key] >= lacking:
+                ranking.pop()
+                return [key]
         while True:
             is_scored = newcomer not in self._spared
             bar = self._worth(np.array([newcomer]))[0] if is_scored else math.inf

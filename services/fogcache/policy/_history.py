@@ -98,8 +98,9 @@ class History:
         """The log of the hits expected per request of time held, from now on."""
         place = np.interp(np.log1p(self.now - self._last[rows]), _LOG_EDGES, _BIN_NUMBERS)
         below = place.astype(np.intp)
-        low = self._worth[rows, below]
-        worth: Floats = low + (self._worth[rows, below + 1] - low) * (place - below)
+        cells = rows * (BINS + 1) + below
+        low = self._worth.take(cells)
+        worth: Floats = low + (self._worth.take(cells + 1) - low) * (place - below)
         return worth
 
     def sample_held(self, most: int) -> Indexes:
