@@ -1,5 +1,6 @@
 """What the two commands share: exit statuses, one-line errors and option parsing."""
 
+import asyncio
 import contextlib
 import os
 import signal
@@ -81,11 +82,18 @@ def interruptible() -> Iterator[None]:
     def interrupt(*_: object) -> None:
         for number in numbers:
             signal.signal(number, lambda *_: None)
-        raise KeyboardInterrupt
+        try:
+            loop = asyncio.get_running_loop()
+        except RuntimeError:
+            raise KeyboardInterrupt from None
+        # Raised inside one of the loop's callbacks, it would be taken for that connection's error.
+        loop.call_soon_threadsafe(lambda: [task.cancel() for task in asyncio.all_tasks()])
 
     previous = [signal.signal(number, interrupt) for number in numbers]
     try:
         yield
+    except asyncio.CancelledError:
+        raise KeyboardInterrupt from None
     finally:
         for number, handler in zip(numbers, previous, strict=True):
             signal.signal(number, handler)
