@@ -184,14 +184,13 @@ def test_an_eviction_under_a_slow_reader_never_mixes_versions(region, site, chan
         chunks = response.iter_raw()
         first = next(chunks)
         assert is_hit(response)
-        site.add(path, b"")
-        region.request("DELETE", path, 1)
         if changed:
             site.add(path, bytes(len(body)), etag='"v2"')
+        region.control("POST", "/purge", 1, json={"urls": [path]}).raise_for_status()
+        if changed:
             with pytest.raises(httpx.TransportError):
                 b"".join(chunks)
         else:
-            site.add(path, body, etag='"v1"')
             assert first + b"".join(chunks) == body
     assert site.requests[path][-1].headers["if-range"] == '"v1"'
 

@@ -109,6 +109,9 @@ def run(app: typer.Typer) -> NoReturn:
         _fail(f"{name}: {error}", error.exit_status)
     except OSError as error:
         _fail(f"{name}: {error}", 1)
+    # If Ctrl-C passed through an `exec`, as while a dataclass is made, CPython notes it as
+    # unhandled and would end with SIGINT in place of this status. Another `exec` clears the note.
+    exec("")
     sys.exit(status or 0)
 
 
