@@ -53,7 +53,7 @@ async def start(redis_url):
             )  # fmt: skip
             heads.append(head := Head(1, entries, settings, peers, replica.bans))
             await head.lead(["a"])
-            while not head._feeds["a"].storing:
+            while not head.owners():
                 await asyncio.sleep(0.01)
             return head, replica, store.redis
 
@@ -67,9 +67,9 @@ async def test_tag_variant_and_directory_entries_go_with_their_objects(start):
         offers = [
             entry(batch * 10 + n, [f"own{batch}{n}", "all"], v) for n in range(10) for v in "xy"
         ]
-        await head.report(Report("a", [Event(offer=offer) for offer in offers]))
+        await head.report(Report("a", [Event(offer=offer) for offer in offers]), None)
     assert (len(replica), len(replica.urls()), await redis.hlen("fog:directory")) == (10, 5, 10)
-    assert (len(head._ledger._by_url), len(head._ledger._by_tag)) == (5, 6)
+    assert (len(head.ledger._by_url), len(head.ledger._by_tag)) == (5, 6)
 
 
 async def test_a_tag_on_100_000_objects_is_purged_at_once_and_evicted_in_steps(start):

@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from dataclasses import replace
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -11,8 +12,11 @@ import typer
 
 from fogcache._command import (
     Architecture,
+    CoverageFile,
     Objective,
     Prefetch,
+    Slot,
+    SourceFile,
     as_settings,
     interruptible,
     new_app,
@@ -74,6 +78,10 @@ def simulate(
     policy: Annotated[str, typer.Option(metavar="NAME,...")] = "auto,lru,s3fifo,belady",
     prefetch: Prefetch = False,
     objective: Objective = None,
+    faps: Annotated[int, typer.Option(min=1, max=64, help="F-APs, for a planner.")] = 3,
+    slot: Slot = None,
+    coverage: CoverageFile = None,
+    source: SourceFile = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page.")] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write a table.")] = None,
     warmup: Warmup = 0.0,
@@ -85,9 +93,9 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Run a trace through policies, with no region."""
-    from fogcache._settings import AimSettings, LearningSettings, load
+    from fogcache._settings import AimSettings, PlanningSettings, load
     from fogcache.policy._registry import AUTO, check_policy
-    from fogload._simulate import Setup
+    from fogload._simulate import Setup, check_planner
     from fogload._sweep import default_capacities, match_with_lru, sweep
 
     names = [check_policy(name, simulated=True) for name in policy.split(",")]
@@ -97,14 +105,18 @@ def simulate(
     aims = load(AimSettings, as_settings(prefetch=prefetch, objective=objective)).aims()
     if prefetch and AUTO not in names:
         raise InputError(f"--prefetch needs {AUTO} among the policies")
+    learning = load(PlanningSettings, as_settings(slot=slot, coverage=coverage, source=source))
     for path in filter(None, (report, csv)):
         _check_output(path, trace)
     loaded = read_noting(trace, size, limit, columns, features, day_first)
     if aims.prefetch and not loaded.has_times:
         note("the trace has no times, so no prefetch can be known to arrive in time: none is made")
         aims = replace(aims, prefetch=False)
-    setup = Setup(warmup, load(LearningSettings).tuning(), aims)
+    planner = learning.planner_setup(locate=loaded.locate)
+    setup = Setup(warmup, learning.tuning(), aims, planner, faps)
     cells = [(name, each) for each in capacities or default_capacities(loaded) for name in names]
+    for name, each in cells:
+        check_planner(name, each, faps, loaded, planner)
     with interruptible():
         results = sweep(loaded, cells, setup)
         _report(results, as_json)
@@ -181,6 +193,9 @@ def replay(
     architecture: Architecture = None,
     prefetch: Prefetch = False,
     objective: Objective = None,
+    slot: Slot = None,
+    coverage: CoverageFile = None,
+    source: SourceFile = None,
     faps: Annotated[int, typer.Option(min=1, max=64, help="F-APs of a local region.")] = 3,
     lockstep: Annotated[
         bool, typer.Option("--lockstep", help="Let the region settle after each request.")
@@ -207,8 +222,11 @@ def replay(
 
     if local == (region is not None):
         raise InputError("give either --local or --region FILE_OR_URL")
-    if region is not None and (prefetch or objective):
-        raise InputError("--prefetch and --objective set up a --local region, not a running one")
+    if region is not None and (prefetch or objective or slot or coverage or source):
+        raise InputError(
+            "--prefetch, --objective, --slot, --coverage and --source set up a --local region, "
+            "not a running one"
+        )
     pace = Pace(lockstep, rate, speed, concurrency)
     policy = check_policy(policy) if policy is not None else None
     loaded = read_noting(trace, size, limit, columns, features, day_first)
@@ -222,6 +240,9 @@ def replay(
                 architecture=architecture,
                 prefetch=prefetch,
                 objective=objective,
+                slot=slot,
+                coverage=coverage,
+                source=source,
             )
             result = replay_locally(loaded, faps, settings, pace, warmup)
         else:
@@ -231,25 +252,38 @@ def replay(
     _report([result], as_json)
 
 
+class _Model(StrEnum):
+    TASTES = "tastes"
+    MARKOV = "markov"
+
+
 @app.command()
 def generate(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="[default: standard output]")
     ] = None,
+    workload: Annotated[
+        _Model, typer.Option(help="markov is the Q-learning paper's request model.")
+    ] = _Model.TASTES,
     requests: Annotated[int, typer.Option(min=1)] = 20_000,
     users: Annotated[int, typer.Option(min=1)] = 300,
-    contents: Annotated[int, typer.Option(min=1)] = 4000,
+    contents: Annotated[int | None, typer.Option(min=1, help="[default: 4000; markov: 20]")] = None,
     days: Annotated[float, option(parse_positive, "N", "The trace's length.")] = 30.0,
     mobile: Annotated[float, option(parse_share, "F", "The share of users who move.")] = 0.3,
-    faps: Annotated[int, typer.Option(min=1, help="F-APs that users move between.")] = 3,
+    faps: Annotated[int | None, typer.Option(min=1, help="[default: 3; markov: 1]")] = None,
     zipf: Annotated[float, option(parse_positive, "N", "The skew of contents' appeal.")] = 0.8,
     size: Annotated[int, option(parse_size, "SIZE", "The median object size.")] = DEFAULT_SIZE,
     seed: Annotated[int, typer.Option(min=0)] = 1,
 ) -> None:
     """Write a synthetic trace as CSV: users with tastes, mobility and new releases."""
     from fogload._generate import Workload, generate, write_csv
+    from fogload._markov import generate_markov
 
-    rows = generate(Workload(requests, users, contents, days, mobile, faps, zipf, size, seed))
+    if workload is _Model.MARKOV:
+        rows = generate_markov(requests, contents or 20, faps or 1, size, seed)
+    else:
+        contents, faps = contents or 4000, faps or 3
+        rows = generate(Workload(requests, users, contents, days, mobile, faps, zipf, size, seed))
     if out is None:
         write_csv(rows, sys.stdout)
         return

@@ -1,18 +1,15 @@
 """A local region, a replay, and the same trace through simulated rivals."""
 
-import tempfile
 from pathlib import Path
 
 from fogcache._units import Capacity
-from fogload._generate import Workload, generate, write_csv
+from fogload._generate import Workload, synthetic_trace
 from fogload._options import read_noting
 from fogload._progress import note
 from fogload._replay import Pace
 from fogload._results import Result
 from fogload._simulate import Setup, simulate
 from fogload._testbed import replay_locally
-from fogload.traces._detect import read_trace
-from fogload.traces._trace import Trace
 
 _WARMUP = 0.5
 _CACHED_SHARE = 0.1
@@ -20,7 +17,7 @@ _RIVALS = ("lru", "s3fifo", "belady")
 
 
 def demo(path: Path | None, limit: int, capacity: Capacity | None) -> list[Result]:
-    trace = read_noting([path], limit=limit) if path else _synthetic(limit)
+    trace = read_noting([path], limit=limit) if path else synthetic_trace(Workload(requests=limit))
     objects = len(trace.names)
     capacity = capacity or Capacity(max(round(objects * _CACHED_SHARE), 1))
     source = f"from the start of {path}" if path else "of a synthetic trace"
@@ -30,11 +27,3 @@ def demo(path: Path | None, limit: int, capacity: Capacity | None) -> list[Resul
     live = replay_locally(trace, 3, {"CAPACITY": str(capacity)}, Pace(), _WARMUP)
     rivals = [simulate(trace, name, capacity, Setup(_WARMUP)) for name in _RIVALS]
     return [live, *rivals]
-
-
-def _synthetic(requests: int) -> Trace:
-    with tempfile.TemporaryDirectory(prefix="fogload-") as folder:
-        path = Path(folder, "synthetic.csv")
-        with path.open("w") as file:
-            write_csv(generate(Workload(requests=requests)), file)
-        return read_trace(path)

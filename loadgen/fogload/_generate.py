@@ -1,17 +1,22 @@
 """A synthetic workload: users with tastes who come, go and move, and a library that grows."""
 
 import csv
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple, TextIO
 
 import numpy as np
+
+from fogload.traces._detect import read_trace
+from fogload.traces._trace import Trace
 
 _GENRES = (
     "action", "animation", "comedy", "crime", "documentary", "drama",
     "fantasy", "horror", "music", "news", "romance", "sport",
 )  # fmt: skip
-_START = 1_767_225_600  # 2026-01-01
+START = 1_767_225_600  # 2026-01-01
 _DAY = 86_400
 _MEAN_SESSION = 6  # requests
 _MEAN_PAUSE = 40  # seconds between a session's requests
@@ -79,6 +84,14 @@ def write_csv(rows: list[Row], file: TextIO) -> None:
     writer.writerows(rows)
 
 
+def synthetic_trace(workload: Workload) -> Trace:
+    with tempfile.TemporaryDirectory(prefix="fogload-") as folder:
+        path = Path(folder, "synthetic.csv")
+        with path.open("w") as file:
+            write_csv(generate(workload), file)
+        return read_trace(path)
+
+
 def _sessions(workload: Workload) -> Iterator[Row]:
     generator = np.random.default_rng(workload.seed)
     library = _Library(workload, generator)
@@ -101,7 +114,7 @@ def _sessions(workload: Workload) -> Iterator[Row]:
         fap = int(generator.integers(workload.faps) if mobile[user] else homes[user])
         weights = library.appeal(start) * (library.genres @ tastes[user])
         weights[seen[user]] *= _REPEAT_DISCOUNT
-        times = _START + start + generator.exponential(_MEAN_PAUSE, length).cumsum()
+        times = START + start + generator.exponential(_MEAN_PAUSE, length).cumsum()
         for time in times:
             content = _choose(generator, weights)
             weights[content] *= _REPEAT_DISCOUNT

@@ -2,8 +2,8 @@
 
 import asyncio
 import contextlib
+import string
 import time
-import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ from fogcache._errors import FogError, InputError
 from fogcache._remote import Remote
 from fogcache._units import Capacity
 from fogcache._wire import TIME_HEADER, TOKEN_HEADER, FapStatus, RegionStatus
+from fogcache.policy.planning._plans import PLANNERS
 from fogcache.ue import Agent, AgentError
 from fogload import _bodies
 from fogload._fleet import Fleet
@@ -58,6 +59,10 @@ class _Reply(NamedTuple):
     status: int
     cache_status: str
     intact: bool
+
+
+def header_name(user: str) -> str:
+    return quote(user, safe=string.punctuation.replace("%", " "))
 
 
 def check_region(
@@ -116,6 +121,7 @@ class _Run:
 
     def __init__(self, region: RegionStatus, token: str, pace: Pace, fleet: Fleet | None) -> None:
         self.result = Result(region.policy, region.parsed_capacity())
+        self.result.reach_hits = 0 if region.policy in PLANNERS else None
         self.causes: Counter[str] = Counter()
         self._faps = [fap for fap in region.faps if not fap.problem]
         if not self._faps:
@@ -140,10 +146,10 @@ class _Run:
             cookie_jar=aiohttp.DummyCookieJar(),
         ) as self._session:
             await self._origin_requests()
-            await self._phase(trace.accesses[:warm], step)
+            await self._phase(trace.accesses[:warm], 0, step)
             self._scoring = True
             fetched, started = await self._origin_requests(), time.perf_counter()
-            await self._phase(trace.accesses[warm:], step)
+            await self._phase(trace.accesses[warm:], warm, step)
             seconds = time.perf_counter() - started
             self.result.origin_fetches = await self._origin_requests() - fetched
             await asyncio.gather(*map(self._settle, self._faps), return_exceptions=True)
@@ -158,7 +164,7 @@ class _Run:
             self.result.live["agents"] = len(self._fleet)
             self.result.live["device_learning_seconds"] = self._fleet.learning_seconds
 
-    async def _phase(self, accesses: list[Access], step: Callable[[], None]) -> None:
+    async def _phase(self, accesses: list[Access], first: int, step: Callable[[], None]) -> None:
         started = time.perf_counter()
 
         async def client(queue: Iterator[tuple[int, Access]]) -> None:
@@ -168,7 +174,7 @@ class _Run:
                 due = time.perf_counter() if offset is None else started + offset
                 if (early := due - time.perf_counter()) > 0:
                     await asyncio.sleep(early)
-                await self._request(index, access, min(due, time.perf_counter()))
+                await self._request(first + index, access, min(due, time.perf_counter()))
                 step()
 
         queue = enumerate(accesses)
@@ -181,8 +187,7 @@ class _Run:
                 task.cancel()
 
     async def _request(self, index: int, access: Access, due: float) -> None:
-        place = zlib.crc32(access.user.encode()) if access.user else index
-        fap = self._faps[(place if access.fap is None else access.fap) % len(self._faps)]
+        fap = self._faps[access.place(index) % len(self._faps)]
         headers = {}
         if self._pace.lockstep:
             headers = {TIME_HEADER: repr(float(access.time)), TOKEN_HEADER: self._token}
@@ -207,7 +212,8 @@ class _Run:
 
     async def _fetch(self, access: Access, fap: FapStatus, headers: dict[str, str]) -> _Reply:
         if access.user:
-            headers[self._user_header] = quote(access.user)
+            headers[self._user_header] = header_name(access.user)
+            headers[TOKEN_HEADER] = self._token  # which makes the name count from any address
         url = URL(fap.url + access.item.url, encoded=True)
         async with self._session.get(url, headers=headers, allow_redirects=False) as response:
             intact = await _is_intact(response.content, access)
@@ -224,7 +230,10 @@ class _Run:
             self._latencies.append(time.perf_counter() - due)
         if self._pace.lockstep:
             await self._settle(fap)
-        return "hit" in map(str.strip, reply.cache_status.rpartition(",")[2].split(";")[1:])
+        parameters = set(map(str.strip, reply.cache_status.rpartition(",")[2].split(";")[1:]))
+        if self._scoring and self.result.reach_hits is not None:
+            self.result.reach_hits += "reach" in parameters
+        return "hit" in parameters
 
     async def _settle(self, fap: FapStatus) -> None:
         headers = {"Authorization": f"Bearer {self._token}"}

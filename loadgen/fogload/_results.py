@@ -27,6 +27,7 @@ class Result:
     prefetches: int = 0
     prefetched_bytes: int = 0
     wasted_bytes: int = 0
+    reach_hits: int | None = None  # only a planner has them
     lru_needs: Capacity | None = None
     timeline: list[float] = field(default_factory=list)
     live: dict[str, Any] = field(default_factory=dict)
@@ -41,6 +42,10 @@ class Result:
     @property
     def hit_ratio(self) -> float:
         return self.hits / max(self.requests, 1)
+
+    @property
+    def reach_hit_ratio(self) -> float | None:
+        return None if self.reach_hits is None else self.reach_hits / max(self.requests, 1)
 
     @property
     def byte_hit_ratio(self) -> float:
@@ -68,6 +73,8 @@ def _row(result: Result) -> dict[str, Any]:
         "prefetches": result.prefetches,
         "prefetched_bytes": result.prefetched_bytes,
         "wasted_bytes": result.wasted_bytes,
+        "reach_hits": result.reach_hits,
+        "reach_hit_ratio": result.reach_hit_ratio,
     }
 
 
@@ -91,7 +98,9 @@ def to_csv(results: list[Result]) -> str:
 
 def print_results(results: list[Result]) -> None:
     table = Table("policy", "run", box=None, header_style="bold", pad_edge=False)
-    for heading in ("capacity", "hits", "hit ratio", "byte hit ratio", "origin fetches"):
+    planned = any(result.reach_hits is not None for result in results)
+    headings = ["hit ratio", *["in reach"] * planned, "byte hit ratio", "origin fetches"]
+    for heading in ("capacity", "hits", *headings):
         table.add_column(heading, justify="right", no_wrap=True)
     for result in results:
         table.add_row(
@@ -100,14 +109,19 @@ def print_results(results: list[Result]) -> None:
             result.capacity.describe(),
             f"{result.hits:,}",
             f"{result.hit_ratio:.3f}",
+            *["" if result.reach_hits is None else f"{result.reach_hit_ratio:.3f}"] * planned,
             f"{result.byte_hit_ratio:.3f}",
             f"{result.origin_fetches:,}",
         )
-    console = Console(highlight=False, width=100, soft_wrap=True)
+    console = Console(highlight=False, width=110, soft_wrap=True)
     console.print(table)
     console.print(f"\n{results[0].requests:,} requests scored.")
+    if planned:
+        console.print(
+            "A hit is in reach if an F-AP that covers the user has the copy. Fills are fetches."
+        )
     for result in results:
-        if result.prefetches:
+        if result.prefetches and result.reach_hits is None:
             console.print(
                 f"{result.policy} with {result.capacity.describe()} prefetched "
                 f"{result.prefetches:,} objects, {format_size(result.prefetched_bytes)}; "

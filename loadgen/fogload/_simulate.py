@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fogcache._errors import InputError
 from fogcache._units import Capacity
 from fogcache.policy._audience import Profile
 from fogcache.policy._base import AdvisedPolicy, Policy
@@ -20,7 +21,10 @@ from fogcache.policy._predictor import PREDICTORS, Predictor, Tuning
 from fogcache.policy._prefetch import Prefetching
 from fogcache.policy._questions import Answer, Question, Request
 from fogcache.policy._registry import AUTO, BELADY, Aims, make_policy
+from fogcache.policy.planning._planner import PlannerSetup
+from fogcache.policy.planning._plans import PLANNERS, Q_LEARNING, RSVD
 from fogload._bodies import CONTENT_TYPE
+from fogload._progress import note
 from fogload._results import Result
 from fogload.traces._trace import Access, Trace
 
@@ -28,6 +32,7 @@ _STEP = 4096
 _TIMELINE_POINTS = 40
 
 Advance = Callable[[int], None]
+Serve = Callable[[int, int], bytearray]  # from a run of the trace to a 1 for each hit
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +40,8 @@ class Setup:
     warmup: float = 0.0
     tuning: Tuning = field(default_factory=Tuning)
     aims: Aims = field(default_factory=Aims)
+    planner: PlannerSetup = field(default_factory=PlannerSetup)
+    faps: int = 3
 
 
 class Learning:
@@ -72,9 +79,41 @@ def as_request(access: Access) -> Request:
     return Request(access.time, access.user, access.item.url, access.item.size, CONTENT_TYPE)
 
 
+def check_planner(
+    name: str, capacity: Capacity, faps: int, trace: Trace, setup: PlannerSetup
+) -> None:
+    """Say what a planner would find out only after a long run, or never."""
+    if name == Q_LEARNING:
+        from fogcache.policy.planning._registry import check_table
+
+        check_table(capacity, faps, len(trace.names))
+    if name != RSVD:
+        return
+    mapped, known = setup.coverage.mapped, {f"fap-{n}" for n in range(1, faps + 1)}
+    if strangers := sorted(set().union(*mapped.values()) - known):
+        raise InputError(f"the map places {strangers[0]}, but the F-APs are fap-1 to fap-{faps}")
+    if mapped and mapped.keys().isdisjoint(trace.user_names):
+        note("the map places none of the trace's users")
+    if setup.source and {item.url for item in trace.items}.isdisjoint(r[1] for r in setup.source):
+        note("the source rates none of the trace's contents")
+
+
 def simulate(
     trace: Trace, name: str, capacity: Capacity, setup: Setup, advance: Advance = lambda _: None
 ) -> Result:
+    if name in PLANNERS:
+        from fogload._planned import PlannedRegion
+
+        result = Result(name, capacity)
+        region = PlannedRegion(trace, capacity, setup.faps, setup.planner, result)
+        return _score(
+            trace,
+            result,
+            region.start_counting,
+            _one_by_one(trace, region.serve),
+            setup.warmup,
+            advance,
+        )
     policy: Policy
     if name == BELADY:
         policy = Belady(capacity.amount, trace.objects)
@@ -96,9 +135,8 @@ def run(
     warmup: float,
     advance: Advance = lambda _: None,
 ) -> Result:
-    result, warm = Result(name, capacity), trace.warm_count(warmup)
+    result = Result(name, capacity)
     driver = _Driver(policy, capacity, learning, result)
-    by_request = learning or isinstance(policy, Prefetching)
     # Only a plug-in can tell one name from another. For the rest, numbers are quicker keys.
     urls = None
     if isinstance(policy, Plugged):
@@ -107,25 +145,42 @@ def run(
     play = (
         _standard_lru(capacity.amount) if name == "lru" and not capacity.in_bytes else policy.play
     )
-    hits = bytearray()
+
+    def at_once(start: int, stop: int) -> bytearray:
+        objects = trace.objects[start:stop]
+        keys: list[Any] = (objects if urls is None else urls[objects]).tolist()
+        return play(keys, weights[objects].tolist() if capacity.in_bytes else [1] * len(keys))
+
+    by_request = learning or isinstance(policy, Prefetching)
+    serve = _one_by_one(trace, driver.serve) if by_request else at_once
+    _score(trace, result, driver.start_counting, serve, warmup, advance)
+    result.retrainings = learning.retrainings if learning else 0
+    return result
+
+
+def _one_by_one(trace: Trace, serve: Callable[[Access, Request], bool]) -> Serve:
+    return lambda *span: bytearray(serve(each, as_request(each)) for each in trace.between(*span))
+
+
+def _score(
+    trace: Trace,
+    result: Result,
+    start_counting: Callable[[], None],
+    serve: Serve,
+    warmup: float,
+    advance: Advance,
+) -> Result:
+    hits, warm = bytearray(), trace.warm_count(warmup)
     for begin, end in ((0, warm), (warm, len(trace))):
-        driver.start_counting()
+        start_counting()
         for start in range(begin, end, _STEP):
-            objects = trace.objects[start : min(start + _STEP, end)]
-            if by_request:
-                hits.extend(map(driver.serve, trace.between(start, start + len(objects))))
-            else:
-                keys: list[Any] = (objects if urls is None else urls[objects]).tolist()
-                hits += play(
-                    keys, weights[objects].tolist() if capacity.in_bytes else [1] * len(keys)
-                )
-            advance(len(objects))
+            hits += serve(start, min(start + _STEP, end))
+            advance(len(hits) - start)
 
     outcomes, sizes = np.frombuffer(hits, dtype=bool), trace.sizes[trace.objects[warm:]]
     result.requests, result.hits = len(sizes), int(outcomes[warm:].sum())
     result.bytes, result.hit_bytes = int(sizes.sum()), int(sizes.sum(where=outcomes[warm:]))
     result.origin_fetches = result.requests - result.hits + result.prefetches
-    result.retrainings = learning.retrainings if learning else 0
     parts = np.array_split(outcomes, min(_TIMELINE_POINTS, len(outcomes)))
     result.timeline = [float(part.mean()) for part in parts]
     return result
@@ -168,8 +223,8 @@ class _Driver:
         self._wasted_before += result.wasted_bytes
         result.prefetches = result.prefetched_bytes = result.wasted_bytes = 0
 
-    def serve(self, access: Access) -> bool:
-        policy, request = self._policy, as_request(access)
+    def serve(self, _: Access, request: Request) -> bool:
+        policy = self._policy
         if self._learning and isinstance(policy, AdvisedPolicy):
             policy.hear(self._learning.answer(policy.ask([request])))
         if hit := request.key in policy:

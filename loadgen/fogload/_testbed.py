@@ -1,6 +1,7 @@
 """A throwaway region with its own origin."""
 
 import contextlib
+import csv
 import sys
 import tempfile
 import time
@@ -12,9 +13,11 @@ from fogcache._local import HOST, LocalRegion
 from fogcache._ports import free_ports
 from fogcache._processes import Child, stop
 from fogcache._remote import Remote
+from fogcache._settings import ChoiceSettings, PlanningSettings, load
 from fogload._progress import note
-from fogload._replay import Pace, replay
+from fogload._replay import Pace, header_name, replay
 from fogload._results import Result
+from fogload._simulate import check_planner
 from fogload.traces._trace import Trace
 
 
@@ -38,7 +41,17 @@ def testbed(faps: int, settings: Mapping[str, str]) -> Iterator[LocalRegion]:
 def replay_locally(
     trace: Trace, faps: int, settings: Mapping[str, str], pace: Pace, warmup: float
 ) -> Result:
-    with testbed(faps, settings) as region:
+    choice, planning = load(ChoiceSettings, settings), load(PlanningSettings, settings)
+    setup = planning.planner_setup(locate=trace.locate)
+    check_planner(choice.policy, choice.capacity, faps, trace, setup)
+    with contextlib.ExitStack() as stack:
+        if setup.source:  # the region knows users and contents by the names that a replay sends
+            file = stack.enter_context(tempfile.NamedTemporaryFile("w", suffix=".csv", newline=""))
+            rows = [(header_name(user), key, rating) for user, key, rating in setup.source]
+            csv.writer(file).writerows([("user", "key", "rating"), *rows])
+            file.flush()
+            settings = {**settings, "SOURCE": file.name}
+        region = stack.enter_context(testbed(faps, settings))
         watched_at = time.monotonic()
 
         def watch() -> None:

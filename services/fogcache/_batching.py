@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Generic, TypeVar
 
+from fogcache._tasks import Tasks
+
 Q = TypeVar("Q")
 A = TypeVar("A")
 
@@ -19,13 +21,12 @@ class Batcher(Generic[Q, A]):
         self._max_bytes = max_bytes
         self._open: list[tuple[Q, asyncio.Future[A]]] | None = None
         self._bytes = 0
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks = Tasks()
 
     def ask(self, question: Q, size: int) -> asyncio.Future[A]:
         if self._open is None or self._bytes + size > self._max_bytes:
             self._open, self._bytes = [], 0
-            self._tasks.add(task := asyncio.create_task(self._send(self._open)))
-            task.add_done_callback(self._tasks.discard)
+            self._tasks.spawn(self._send(self._open))
         self._bytes += size
         self._open.append((question, future := asyncio.get_running_loop().create_future()))
         return future

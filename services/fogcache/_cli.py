@@ -12,8 +12,11 @@ import typer
 
 from fogcache._command import (
     Architecture,
+    CoverageFile,
     Objective,
     Prefetch,
+    Slot,
+    SourceFile,
     as_settings,
     interruptible,
     new_app,
@@ -59,6 +62,9 @@ def up(
     architecture: Architecture = None,
     prefetch: Prefetch = False,
     objective: Objective = None,
+    slot: Slot = None,
+    coverage: CoverageFile = None,
+    source: SourceFile = None,
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="The first public port; 0 takes free ones.")
     ] = 8100,
@@ -78,6 +84,9 @@ def up(
         architecture=architecture,
         prefetch=prefetch,
         objective=objective,
+        slot=slot,
+        coverage=coverage,
+        source=source,
     )
     try:
         with interruptible(), LocalRegion(data, faps, port, settings) as region:

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Iterator
 from enum import StrEnum
 from importlib.metadata import version
+from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -24,6 +25,16 @@ Architecture = Annotated[
 ]
 Prefetch = Annotated[
     bool, typer.Option("--prefetch", help="Let auto fetch what users are about to ask for.")
+]
+
+Slot = Annotated[
+    str | None, typer.Option(metavar="N|TIME", help="A planner's slot: requests, or a time (5m).")
+]
+CoverageFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="F-APs' and users' positions, for rsvd.")
+]
+SourceFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A source domain's ratings, for rsvd.")
 ]
 
 

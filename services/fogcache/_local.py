@@ -92,9 +92,10 @@ class LocalRegion:
         trial = dict.fromkeys(("TOKEN", "USER_KEY"), "not-made-just-yet")
         if load(FapSettings, self._variables(self._names[0]) | trial).architecture == 2:
             self._control.pop("learner", None)
-        catalogue = load(PredictorSettings, self._variables("predictor") | trial).catalogue
-        if catalogue:
-            read_catalogue(catalogue)
+        predictor = load(PredictorSettings, self._variables("predictor") | trial)
+        predictor.planner_setup()
+        if predictor.catalogue:
+            read_catalogue(predictor.catalogue)
 
     def _claim_folder(self, cleanup: contextlib.ExitStack) -> None:
         try:

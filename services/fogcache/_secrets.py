@@ -1,8 +1,26 @@
-"""Secrets that a region makes for itself on its first start."""
+"""Secrets that a region makes for itself on its first start, and the use of its user key."""
 
 import os
 import secrets
+from hashlib import blake2b
 from pathlib import Path
+
+
+class UserKey:
+    def __init__(self, secret: str) -> None:
+        self._key = blake2b(secret.encode()).digest()
+
+    def identify(self, name: bytes) -> str:
+        """The keyed hash that stands for a user's name from here on."""
+        return blake2b(name, key=self._key, digest_size=12).hexdigest()
+
+    def of_name(self, name: str) -> str:
+        return self.identify(name.encode())
+
+    def sign(self, user: str) -> str:
+        return blake2b(
+            user.encode(), key=self._key, person=b"user token", digest_size=16
+        ).hexdigest()
 
 
 def write_private(path: Path, text: str) -> None:

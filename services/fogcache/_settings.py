@@ -27,9 +27,13 @@ from pydantic_core import PydanticKnownError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from fogcache._errors import InputError
+from fogcache._planning_files import Rename, read_coverage, read_source
 from fogcache._units import Capacity, parse_duration, parse_size
 from fogcache.policy._predictor import Tuning
 from fogcache.policy._registry import AUTO, DEFAULT_POLICY, Aims, check_policy
+from fogcache.policy.planning._planner import PlannerSetup
+from fogcache.policy.planning._plans import Q_LEARNING, RSVD
+from fogcache.policy.planning._slots import SlotLength
 from fogcache.rules._routing import Route, as_sent
 from fogcache.rules._storing import Defaults
 
@@ -87,7 +91,9 @@ Port = Annotated[int, Field(ge=1, le=65535)]
 Count = Annotated[int, Field(ge=1)]
 HttpUrl = Annotated[str, AfterValidator(check_http_url)]
 RedisUrl = Annotated[str, AfterValidator(_check_redis_url)]
-_TUNING = Tuning()
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+_TUNING, _PLANNER = Tuning(), PlannerSetup()
 
 
 class _Settings(BaseSettings):
@@ -116,6 +122,35 @@ class LearningSettings(_Settings):
 
     def tuning(self) -> Tuning:
         return Tuning(**{field.name: getattr(self, field.name) for field in fields(Tuning)})
+
+
+class PlanningSettings(LearningSettings):
+    """The same, for a planner."""
+
+    slot: Annotated[SlotLength, NoDecode, PlainValidator(_from_text(SlotLength.parse))] = (
+        SlotLength()
+    )
+    sinr_threshold: Annotated[Positive, Field(le=1000)] = _PLANNER.threshold
+    path_loss: Annotated[float, Field(ge=2.1, le=8)] = _PLANNER.path_loss
+    station_density: Positive = _PLANNER.density
+    noise: Annotated[float, Field(ge=0, allow_inf_nan=False)] = _PLANNER.noise
+    forgetting: Annotated[float, Field(gt=0, le=1)] = _PLANNER.forgetting
+    coverage: Path | None = None
+    source: Path | None = None
+
+    def planner_setup(self, identify: Rename = str, locate: Rename = as_sent) -> PlannerSetup:
+        return PlannerSetup(
+            self.slot,
+            self.sinr_threshold,
+            self.path_loss,
+            self.station_density,
+            self.noise,
+            self.forgetting,
+            read_coverage(self.coverage, identify),
+            read_source(self.source, identify, locate),
+            self.max_contents,
+            self.max_users,
+        )
 
 
 class ServiceSettings(_Settings):
@@ -153,13 +188,33 @@ class LearnerSettings(_StoreSettings):
     user_retention: Annotated[Duration, Field(ge=1)] = 90 * 86400
 
 
-class _RegionSettings(_StoreSettings):
+class ChoiceSettings(_Settings):
     policy: Annotated[str, AfterValidator(check_policy)] = DEFAULT_POLICY
+    capacity: Annotated[Capacity, NoDecode, PlainValidator(_from_text(Capacity.parse))] = (
+        Capacity.parse(DEFAULT_CAPACITY)
+    )
+
+
+class _RegionSettings(_StoreSettings, ChoiceSettings):
     cycle: Period = 10.0
+    user_key: SecretStr = SecretStr("")
+    user_key_file: Path | None = None
+
+    @model_validator(mode="after")
+    def _keep_histories_out(self) -> Self:
+        if self.policy == RSVD and self.architecture == 2:
+            raise InputError(f"{RSVD} stores who asked for what, which architecture II forbids")
+        return self
 
 
-class PredictorSettings(_RegionSettings, LearnerSettings, LearningSettings):
+class PredictorSettings(_RegionSettings, LearnerSettings, PlanningSettings):
     catalogue: Path | None = None
+
+    @model_validator(mode="after")
+    def _read_key(self) -> Self:
+        if self.coverage or self.source:  # they name users
+            self.user_key = read_secret("user_key", self.user_key, self.user_key_file)
+        return self
 
 
 class FapSettings(_RegionSettings, AimSettings):
@@ -176,9 +231,6 @@ class FapSettings(_RegionSettings, AimSettings):
     port: Port = 8100
     url: HttpUrl | None = None
     control_url: HttpUrl | None = None
-    capacity: Annotated[Capacity, NoDecode, PlainValidator(_from_text(Capacity.parse))] = (
-        Capacity.parse(DEFAULT_CAPACITY)
-    )
     stripe_from: Size = 64 * 2**10
     max_object: Size = 128 * 2**20
     staging: Size = 256 * 2**20
@@ -192,8 +244,9 @@ class FapSettings(_RegionSettings, AimSettings):
     origin_timeout: Period = 30.0
     neighbours: Annotated[list[HttpUrl], NoDecode, BeforeValidator(_from_text(_split))] = []
     user_header: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")] = "X-Fog-User"
-    user_key: SecretStr = SecretStr("")
-    user_key_file: Path | None = None
+    coverage: Path | None = None
+    fill_rate: Annotated[Size, Field(gt=0)] = 8 * 2**20
+    max_objects: Count = 250_000
 
     @field_validator("origin")
     @classmethod
@@ -207,6 +260,8 @@ class FapSettings(_RegionSettings, AimSettings):
         self.user_key = read_secret("user_key", self.user_key, self.user_key_file)
         if self.prefetch and self.policy != AUTO:
             raise InputError(f"{PREFIX}PREFETCH needs the policy {AUTO}")
+        if self.policy == Q_LEARNING and self.capacity.in_bytes:
+            raise InputError(f"{PREFIX}CAPACITY must count objects for {Q_LEARNING}; or use q-vfa")
         if self.port == self.control_port:
             raise InputError(f"{PREFIX}PORT and {PREFIX}CONTROL_PORT must differ")
         if self.max_object > self.staging:

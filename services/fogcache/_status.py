@@ -5,6 +5,7 @@ from rich.table import Table
 
 from fogcache._units import format_size
 from fogcache._wire import RegionStatus
+from fogcache.policy.planning._plans import PLANNERS
 
 
 def problems(status: RegionStatus) -> list[str]:
@@ -13,6 +14,8 @@ def problems(status: RegionStatus) -> list[str]:
         found.append("the region has no head")
     if status.learning is None:
         found.append("the predictor does not answer")
+    elif status.learning.problem:
+        found.append(status.learning.problem)
     return found
 
 
@@ -21,7 +24,9 @@ def print_status(status: RegionStatus) -> None:
     console.print(f"origin    {status.origin}")
     console.print(f"policy    {status.policy}, within {status.parsed_capacity().describe()}")
     console.print(f"cached    {status.objects:,} objects, {format_size(status.bytes)}")
-    if learning := status.learning:
+    if (learning := status.learning) and status.policy in PLANNERS:
+        console.print(f"planning  {learning.plans:,} plans made")
+    elif learning:
         console.print(
             f"learning  architecture {status.architecture}, "
             f"{learning.present_users:,} users present, "

@@ -77,7 +77,7 @@ class Table:
     """Rows under a header. `columns` maps each role to the names that it may have, best first.
 
     A number in place of a name is a position, from 1. If all are numbers, there is no header.
-    `titles` numbers the lines above the header that are not blank.
+    `titles` numbers the lines above the header that are not blank. `ragged` rows may end early.
     """
 
     def __init__(
@@ -86,7 +86,10 @@ class Table:
         name: str,
         columns: Mapping[str, Sequence[str]],
         required: Sequence[str],
+        *,
+        ragged: bool = False,
     ) -> None:
+        self._ragged = ragged
         self.titles: list[int] = []
         self._name = name
         self._lines = iter(lines)
@@ -119,6 +122,7 @@ class Table:
         try:
             for fields in reader:
                 if "".join(fields).strip():
+                    fields += [""] * (needed - len(fields)) * self._ragged
                     fits = len(fields) >= needed and not "".join(fields[self._width :]).strip()
                     yield line, self._pick(fields, line) if fits else None
                 line = self._above + reader.line_num + 1

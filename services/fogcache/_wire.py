@@ -10,6 +10,8 @@ from pydantic import TypeAdapter
 from fogcache._units import Capacity
 from fogcache.policy._layout import Piece
 from fogcache.policy._questions import Question, Request
+from fogcache.policy.planning._game import Game
+from fogcache.policy.planning._plans import Demand, Plan
 from fogcache.rules._bans import Ban
 from fogcache.rules._headers import Headers, combine
 from fogcache.rules._routing import Route
@@ -54,15 +56,24 @@ class Entry:
     def fields(self) -> dict[str, str]:
         return combine(self.headers)
 
+    def recipe(self, accept_encoding: str | None = None) -> str | None:
+        """The Accept-Encoding with which to fetch it for no user, or None if it must not be."""
+        if self.status != 200 or not self.freshness.lifetime:
+            return None
+        if not self.vary:
+            return ""
+        fits = self.vary == ["accept-encoding"] and len(accept_encoding or "") < 100
+        return accept_encoding if fits else None
+
 
 @dataclass(slots=True)
 class Event:
     """What an F-AP tells the head of one exchange.
 
-    `offer` is a body that it has staged, `refresh` a stored version with new headers, and
-    `obsolete` the versions that it found outdated or broken. An offer with no `request` may be
-    `prefetched`. `recipe` is the Accept-Encoding to prefetch the request's object with, or None if
-    it must not be.
+    `offer` is a body that it has staged, `refresh` a stored version with new headers, `obsolete`
+    the versions that it found outdated, and `damaged` those short of a piece. An offer with no
+    `request` may be `prefetched`, or have the same bytes as the version that it is `moved_from`.
+    `recipe` is `Entry.recipe`. `fap` is where the request arrived, if it was relayed.
     """
 
     request: Request | None = None
@@ -71,6 +82,9 @@ class Event:
     obsolete: list[str] = field(default_factory=list)
     recipe: str | None = None
     prefetched: bool = False
+    damaged: list[str] = field(default_factory=list)
+    moved_from: str = ""
+    fap: str = ""
 
 
 @dataclass(slots=True)
@@ -81,14 +95,42 @@ class Report:
     events: list[Event]
     settle: bool = False
     folded: dict[str, int] = field(default_factory=dict)
+    sent: float = 0.0
 
 
 @dataclass(slots=True)
 class Errand:
-    """The head asks a URL's owner to prefetch it."""
+    """The head asks a URL's owner to fetch it, or to stage a `version` for a new layout."""
 
     url: str
     accept_encoding: str
+    version: str = ""
+
+
+@dataclass(slots=True)
+class Observation:
+    """Demand for the planner, and each F-AP's room. `serial` is that of the head's last plan."""
+
+    policy: str
+    demands: list[Demand]
+    rooms: dict[str, int]
+    in_bytes: bool
+    serial: int
+    settle: bool
+
+
+@dataclass(slots=True)
+class Outlook:
+    plan: Plan | None
+
+
+@dataclass(slots=True)
+class Move:
+    """An F-AP's turn in a placement game. Its first brings its `view`."""
+
+    game: str
+    view: Game | None
+    start: list[int] | None
 
 
 @dataclass(slots=True)
@@ -102,6 +144,7 @@ class Relayed:
     user: str
     time: float
     lockstep: bool
+    fap: str
 
 
 @dataclass(slots=True)
@@ -207,8 +250,9 @@ class Snapshot:
 class Position:
     """An F-AP's reply to the head: how far it has come, and whether it took the message.
 
-    `fence` is the highest epoch that it has heard of. `storing` says that its Redis works, and
-    `failed` names the versions whose piece it should hold but does not.
+    `fence` is the highest epoch that it has heard of. `storing` says that its Redis answers, and
+    `failed` names the versions whose piece it should hold but does not. An F-AP that is `full` or
+    `draining` takes no new piece.
     """
 
     epoch: int
@@ -217,11 +261,13 @@ class Position:
     accepted: bool
     storing: bool
     failed: list[str] = field(default_factory=list)
+    full: bool = False
+    draining: bool = False
 
 
 @dataclass(slots=True)
 class Span:
-    """At most one chunk of an object. `base` is where the piece that holds it begins."""
+    """At most one chunk of an object, in the piece that begins at `base`. An empty one probes."""
 
     version: str
     base: int
@@ -236,12 +282,17 @@ class Spans:
 
 @dataclass(slots=True)
 class Learning:
-    """The predictor's state. The count of retrainings starts when the predictor does."""
+    """The predictor's state. The count of retrainings starts when the predictor does.
+
+    `plans` is the number that a planner has made, and `problem` says why its last slot gave none.
+    """
 
     present_users: int
     known_contents: int
     retrainings: int
     jobs_in_flight: int
+    plans: int = 0
+    problem: str | None = None
 
 
 @dataclass(slots=True)
@@ -259,6 +310,33 @@ class FapStatus:
     prefetches: int = 0
     prefetched_bytes: int = 0
     wasted_bytes: int = 0
+    sent_bytes: int = 0
+    origin_bytes: int = 0
+    draining: bool = False
+
+
+@dataclass(slots=True)
+class Shadow:
+    """`capacity` is a multiple of the region's."""
+
+    policy: str
+    capacity: float
+    hit_ratio: float
+
+
+@dataclass(slots=True)
+class Popular:
+    url: str
+    size: int
+    hits: int
+
+
+@dataclass(slots=True)
+class Insight:
+    """What the head has seen in its term: shadows, and the cached objects with most hits."""
+
+    shadows: list[Shadow] = field(default_factory=list)
+    top: list[Popular] = field(default_factory=list)
 
 
 @dataclass(slots=True)
@@ -277,6 +355,8 @@ class RegionStatus:
     bytes: int
     faps: list[FapStatus]
     learning: Learning | None
+    shadows: list[Shadow] = field(default_factory=list)
+    top: list[Popular] = field(default_factory=list)
 
     def parsed_capacity(self) -> Capacity:
         return Capacity(self.capacity, self.capacity_unit == "bytes")

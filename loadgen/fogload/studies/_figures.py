@@ -2,11 +2,14 @@
 
 import contextlib
 import csv
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from fogcache._errors import InputError
 
@@ -38,3 +41,26 @@ def plot(path: Path, title: str, panels: int = 1) -> Iterator[list[Axes]]:
         if each.get_legend_handles_labels()[0]:
             each.legend(fontsize="small")
     figure.savefig(path.with_suffix(".png"), dpi=120)
+
+
+class Panel(NamedTuple):
+    label: str
+    lines: Mapping[str, ArrayLike]
+
+
+def draw_lines(
+    path: Path, title: str, label: str, places: Sequence[float], panels: Sequence[Panel]
+) -> None:
+    """`label` and `places` are the horizontal axis of every panel."""
+    rows = [
+        (panel.label, name, place, value)
+        for panel in panels
+        for name, line in panel.lines.items()
+        for place, value in zip(places, np.asarray(line, float).tolist(), strict=True)
+    ]
+    write_table(path, ["measure", "series", label, "value"], rows)
+    with plot(path, title, len(panels)) as all_axes:
+        for axes, panel in zip(all_axes, panels, strict=True):
+            for name, line in panel.lines.items():
+                axes.plot(places, line, "o-" if len(places) < 20 else "-", label=name, linewidth=1)
+            axes.set(xlabel=label, ylabel=panel.label)

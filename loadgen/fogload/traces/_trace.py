@@ -1,5 +1,6 @@
 """A trace in memory, as columns."""
 
+import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -25,6 +26,12 @@ class Access(NamedTuple):
     user: str
     item: Item
     fap: int | None = None
+
+    def place(self, index: int) -> int:
+        """The F-AP that the trace's `index`th request goes to, modulo their number."""
+        if self.fap is not None:
+            return self.fap
+        return zlib.crc32(self.user.encode()) if self.user else index
 
 
 @dataclass
@@ -69,6 +76,14 @@ class Trace:
             Access(time, self.user_names[user], self.items[item], None if fap < 0 else fap)
             for time, user, item, fap in zip(*columns, strict=True)
         ]
+
+    def locate(self, name: str) -> str:
+        """The URL for a content's name, if the trace has that name."""
+        return self._urls.get(name, name)
+
+    @cached_property
+    def _urls(self) -> dict[str, str]:
+        return {name: item.url for name, item in zip(self.names, self.items, strict=True)}
 
     def catalogue(self) -> dict[str, Features]:
         return {item.url: item.features for item in self.items if item.features}

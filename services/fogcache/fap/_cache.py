@@ -13,6 +13,7 @@ from fogcache.fap._neighbours import site_of
 from fogcache.fap._origin import OriginError
 from fogcache.fap._passage import Passage, origin_failure, passed
 from fogcache.fap._peers import PeerError
+from fogcache.fap._reach import Reach
 from fogcache.fap._reader import Copy, Reader
 from fogcache.fap._relay import Relay
 from fogcache.fap._replica import Replica
@@ -47,6 +48,7 @@ class Cache:
     relay: Relay
     passage: Passage
     reporter: Reporter
+    reach: Reach | None
 
     async def answer(self, exchange: Exchange) -> Response:
         lookup = _Lookup(exchange, request_directives(exchange.fields))
@@ -101,7 +103,8 @@ class Cache:
         if fill and copy.body and not copy.body.complete:
             return await self._join(lookup, fill)
         outcome = Outcome.HIT if verdict is Reuse.FRESH else Outcome.STALE
-        if not (response := await self._serve(exchange, copy, outcome, f"hit; ttl={ttl}")):
+        status = f"hit; ttl={ttl}{self.reach.describe(exchange, copy.entry) if self.reach else ''}"
+        if not (response := await self._serve(exchange, copy, outcome, status)):
             lookup.reason = "miss"
         return response
 
@@ -138,7 +141,7 @@ class Cache:
         return response
 
     async def _from_owner(self, exchange: Exchange) -> Response | None:
-        if exchange.relayed or not (owner := self.relay.owner(exchange.url)):
+        if exchange.fap or not (owner := self.relay.owner(exchange.url)):
             return None
         try:
             return await self.relay.ask(owner, exchange)

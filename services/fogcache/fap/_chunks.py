@@ -7,7 +7,7 @@ from functools import partial
 from fogcache._batching import Batcher
 from fogcache._errors import FogError
 from fogcache._wire import Span, Spans
-from fogcache.fap._peers import PeerError, Peers
+from fogcache.fap._peers import PeerError, Peers, PeerTimeoutError
 from fogcache.store._pieces import CHUNK
 
 
@@ -23,6 +23,8 @@ class Chunks:
     async def get(self, fap: str, span: Span) -> bytes:
         if fap == self._peers.me.name:
             data = await self._read_if_held(span)
+        elif fap not in self._peers.members or self._peers.is_resting(fap):
+            raise PeerError(f"{fap} is away")
         else:
             if fap not in self._batchers:
                 self._batchers[fap] = Batcher(partial(self._fetch, fap), CHUNK)
@@ -42,7 +44,11 @@ class Chunks:
             return None
 
     async def _fetch(self, fap: str, spans: list[Span]) -> list[bytes | None]:
-        reply = await self._peers.call(fap, self.route, Spans(spans), bytes)
+        try:
+            reply = await self._peers.call(fap, self.route, Spans(spans), bytes)
+        except PeerTimeoutError:
+            self._peers.rest(fap)
+            raise
         chunks: list[bytes | None] = []
         offset = len(spans)
         for span, held in zip(spans, reply, strict=False):

@@ -7,12 +7,14 @@ import secrets
 
 from fogcache._service import UnavailableError
 from fogcache._settings import FapSettings
-from fogcache._wire import Decisions, Position, Report, Snapshot
+from fogcache._wire import Decisions, Insight, Position, Report, Snapshot
 from fogcache.fap._head import Head
+from fogcache.fap._office import Office
 from fogcache.fap._peers import PeerError, Peers
 from fogcache.fap._replica import Replica
 from fogcache.store._cluster import ClusterStore, Lease
-from fogcache.store._connection import STORE_ERRORS
+from fogcache.store._connection import STORE_ERRORS, Connection
+from fogcache.store._models import HazardStore
 
 log = logging.getLogger(__name__)
 
@@ -27,16 +29,21 @@ class Cluster:
     """
 
     def __init__(
-        self, settings: FapSettings, store: ClusterStore, peers: Peers, replica: Replica
+        self, settings: FapSettings, region: Connection, peers: Peers, replica: Replica
     ) -> None:
         self.lease: Lease | None = None
-        self.head: Head | None = None
+        self._office: Office | None = None
         self._settings = settings
-        self._store = store
+        self._region = region
+        self._store = ClusterStore(region)
         self._peers = peers
         self._replica = replica
         self._candidate = secrets.token_hex(8)
         self._beaten = asyncio.Event()
+
+    @property
+    def head(self) -> Head | None:
+        return self._office.head if self._office else None
 
     async def beat(self) -> None:
         seen = max(self._replica.fence, self.head.fence if self.head else 0)
@@ -54,27 +61,42 @@ class Cluster:
             await self._resign()
         if epoch and not self.head:
             inherited = await self._latest_directory(epoch)
-            self.head = Head(
-                epoch, inherited.entries, self._settings, self._peers, self._replica.bans
+            models, bans = HazardStore(self._region), self._replica.bans
+            self._office = Office(
+                epoch, inherited.entries, self._settings, self._peers, bans, models
             )
             log.info("head in epoch %d, with %d objects", epoch, len(inherited.entries))
         if self.head:
             await self.head.lead(list(self._peers.members))
 
     async def report(self, report: Report) -> None:
-        if not self.head:
-            raise UnavailableError(f"{self._peers.me.name} is not the head")
-        await self.head.report(report)
+        await self._own_office().report(report)
+
+    async def insight(self, _: None) -> Insight:
+        return self._own_office().head.ledger.insight()
+
+    async def planned(self, _: None) -> None:
+        """Return when the planner has heard all the demand so far, and its plan is carried out."""
+        if planning := self._own_office().planning:
+            try:
+                await planning.settled()
+            except PeerError as error:
+                raise UnavailableError(str(error)) from error
 
     async def aclose(self) -> None:
-        await self._resign()
+        await self._resign(save=True)
         with contextlib.suppress(*STORE_ERRORS):
             await self._store.leave(self._peers.me.name, self._candidate)
 
-    async def _resign(self) -> None:
-        head, self.head = self.head, None
-        if head:
-            await head.lead(())
+    def _own_office(self) -> Office:
+        if not self._office:
+            raise UnavailableError(f"{self._peers.me.name} is not the head")
+        return self._office
+
+    async def _resign(self, *, save: bool = False) -> None:
+        office, self._office = self._office, None
+        if office:
+            await office.aclose(save=save)
             log.info("no longer head")
 
     async def _latest_directory(self, epoch: int) -> Snapshot:

@@ -16,6 +16,7 @@ from fogcache._wire import (
     FapStatus,
     Farewell,
     Learning,
+    Move,
     Purged,
     RegionStatus,
     Relayed,
@@ -24,10 +25,11 @@ from fogcache._wire import (
     Spans,
     Sweep,
 )
-from fogcache.fap._exchange import Exchange
+from fogcache.fap._errands import Errands
 from fogcache.fap._metrics import PREFETCHED_BYTES, PREFETCHES, WASTED_BYTES, request_counts
 from fogcache.fap._node import Node
 from fogcache.fap._peers import PeerError
+from fogcache.fap._seat import Seat
 from fogcache.fap._user_routes import add_user_routes
 from fogcache.rules._bans import Ban
 
@@ -70,17 +72,8 @@ def build_control(node: Node) -> Control:
         await node.reporter.settled()
         await node.users.forget(farewell.user)
 
-    async def prefetch(errand: Errand) -> None:
-        host, slash, rest = errand.url.partition("/")
-        if route := node.router.route(host, slash + rest):
-            headers = [("user-agent", "fogcache"), ("sec-purpose", "prefetch")]
-            headers += (
-                [("accept-encoding", errand.accept_encoding)] if errand.accept_encoding else []
-            )
-            exchange = Exchange("GET", slash + rest, "1.1", headers, "unknown")
-            exchange.route, exchange.url, exchange.user = route, route.host + exchange.target, ""
-            node.proxy.cache.fetcher.prefetch(exchange)
-
+    errands = Errands(node.router, node.proxy.cache.fetcher, node.proxy.cache.reader)
+    seat = Seat(peers)
     control = Control("fogcache F-AP", settings.token.get_secret_value(), unready)
     routes: list[tuple[str, type, Callable[[Any], Awaitable[Any]]]] = [
         (replica.stored.route, Spans, replica.stored.serve),
@@ -91,7 +84,11 @@ def build_control(node: Node) -> Control:
         ("directory", type(None), replica.directory),
         ("forget", Farewell, forget),
         ("settle", type(None), node.reporter.settled),
-        ("prefetch", Errand, prefetch),
+        ("errand", Errand, errands.run),
+        ("planned", type(None), node.cluster.planned),
+        ("insight", type(None), node.cluster.insight),
+        ("move", Move, seat.move),
+        ("choice", str, seat.choice),
         ("clock", type(None), node.purger.tell_time),
         ("ban", Sweep, node.purger.obey),
         ("status", type(None), own_status),

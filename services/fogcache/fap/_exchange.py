@@ -14,12 +14,12 @@ from fogcache.rules._routing import Route
 class Exchange:
     """The server fills in what `__init__` takes, and the gate the rest.
 
-    `url` is what the cache knows the target as. A `relayed` request came from another F-AP of the
-    region, and is never passed to a third.
+    `url` is what the cache knows the target as. `fap` names the F-AP that relayed the request, if
+    one did; it is never passed to a third.
     """
 
     __slots__ = (
-        "address", "arrived", "authority", "fields", "headers", "lockstep", "method", "relayed",
+        "address", "arrived", "authority", "fap", "fields", "headers", "lockstep", "method",
         "route", "target", "time", "upload", "url", "user", "version",
     )  # fmt: skip
 
@@ -39,7 +39,8 @@ class Exchange:
         self.address = address
         self.arrived = self.time = time()
         self.upload: AsyncIterator[bytes] | None = None
-        self.lockstep = self.relayed = False
+        self.lockstep = False
+        self.fap = ""
 
 
 @dataclass(slots=True)

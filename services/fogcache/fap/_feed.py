@@ -24,7 +24,7 @@ class Feed:
         snapshot: Callable[[], Snapshot],
         heard: Callable[[Position], None],
     ) -> None:
-        self.storing = False
+        self.position: Position | None = None  # while it follows, and its Redis answers
         self._fap = fap
         self._peers = peers
         self._snapshot = snapshot
@@ -84,12 +84,12 @@ class Feed:
 
     async def _call(self, route: str, message: object, patience: float) -> bool:
         position = await self._peers.call(self._fap, route, message, Position, patience)
-        self.storing = position.accepted and position.storing
+        self.position = position if position.accepted and position.storing else None
         self._heard(position)
         return position.accepted
 
     def _break(self) -> None:
-        self._following = self.storing = False
+        self._following, self.position = False, None
         self._resolve(len(self._queue), applied=False)
 
     def _resolve(self, count: int, *, applied: bool) -> None:

@@ -2,14 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncGenerator, Coroutine
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeVar
 
 from fogcache._errors import FogError
 from fogcache._settings import FapSettings
+from fogcache._tasks import Tasks
 from fogcache._wire import Entry, Event
 from fogcache.fap._exchange import Exchange
 from fogcache.fap._fills import Fill, Fills
@@ -28,7 +28,6 @@ from fogcache.rules._validation import CLIENT_CONDITIONS, conditions, confirms, 
 from fogcache.rules._variants import variant, varies_on
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
 
 
 @dataclass(slots=True)
@@ -59,7 +58,7 @@ class Fetcher:
     reporter: Reporter
     purger: Purger
     fills: Fills
-    _tasks: set[asyncio.Task[Any]] = field(default_factory=set)
+    _tasks: Tasks = field(default_factory=Tasks)
 
     async def fetch(self, exchange: Exchange, stale: Copy | None, whole: bool) -> Shared | Unshared:
         """It runs in a task of its own, since followers need it even if the leader leaves."""
@@ -75,10 +74,17 @@ class Fetcher:
         if not self.fills.unanswered(exchange, stale.entry.vary):
             self._start(exchange, stale, True, quiet=True).add_done_callback(_close_unclaimed)
 
-    def prefetch(self, exchange: Exchange) -> None:
-        if exchange.url not in self.fills.by_url and not self.fills.is_unshared(exchange.url):
-            PREFETCHES.value += 1
-            self._start(exchange, None, True, quiet=True).add_done_callback(_close_unclaimed)
+    def prefetch(self, exchange: Exchange) -> Fill | None:
+        """Fetch for no client, unless a fetch that would do as well is under way."""
+        encoding = exchange.fields.get("accept-encoding")
+        if self.fills.is_unshared(exchange.url) or any(
+            not encoding or fill.leader.fields.get("accept-encoding") == encoding
+            for fill in self.fills.by_url.get(exchange.url, ())
+        ):
+            return None
+        PREFETCHES.value += 1
+        self._start(exchange, None, True, quiet=True).add_done_callback(_close_unclaimed)
+        return self.fills.by_url[exchange.url][-1]
 
     def update(self, exchange: Exchange, stale: Copy, reply: Reply, stamp: float) -> None:
         """Take the fields of a HEAD's reply into the stored response."""
@@ -87,9 +93,7 @@ class Fetcher:
         self._confirm(fill, stale, reply, quiet=True)
 
     async def aclose(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._tasks.aclose()
 
     def _start(
         self, exchange: Exchange, stale: Copy | None, whole: bool, *, quiet: bool = False
@@ -101,13 +105,7 @@ class Fetcher:
         fill.wanted, fill.joinable = quiet or is_partial, whole or not is_partial
         fill.prefetch = quiet and stale is None
         self.fills.add(fill)
-        return self._spawn(self._run(fill, stale, whole, quiet))
-
-    def _spawn(self, work: Coroutine[None, None, T]) -> asyncio.Task[T]:
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        return task
+        return self._tasks.spawn(self._run(fill, stale, whole, quiet))
 
     async def _run(
         self, fill: Fill, stale: Copy | None, whole: bool, quiet: bool
@@ -209,7 +207,7 @@ class Fetcher:
         if outcome is Outcome.NEIGHBOUR:
             chunks = self.origin.resuming(chunks, exchange, reply.fields, 0, entry.size)
         replaced = [stale.entry.version] if stale else []
-        pump = self._spawn(self._pump(fill, reply, chunks, body, replaced, quiet))
+        pump = self._tasks.spawn(self._pump(fill, reply, chunks, body, replaced, quiet))
         body.deserted = lambda: fill.wanted or pump.cancel()
         return Shared(fill.copy, without(reply.headers, ("content-length",)), outcome, reply.status)
 

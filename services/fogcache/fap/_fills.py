@@ -25,7 +25,7 @@ class Fill:
     def __init__(self, leader: Exchange, stamp: float) -> None:
         self.leader = leader
         self.stamp = stamp
-        self.answered = asyncio.Event()
+        self.answered, self.ended = asyncio.Event(), asyncio.Event()
         self.status = 0
         self.copy: Copy | None = None
         self.error: OriginError | None = None
@@ -42,6 +42,7 @@ class Fills:
         self.by_url.setdefault(fill.leader.url, []).append(fill)
 
     def remove(self, fill: Fill) -> None:
+        fill.ended.set()
         fills = self.by_url.get(fill.leader.url, [])
         if fill in fills:
             fills.remove(fill)

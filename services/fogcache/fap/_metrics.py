@@ -32,12 +32,13 @@ class Action(StrEnum):
     DECLINE = "decline"
     EVICT = "evict"
     DROP = "drop"  # replaced, purged, or short of a piece
+    MOVE = "move"  # laid out anew
 
 
 class Tally:
-    def __init__(self, name: str, meaning: str) -> None:
-        self.name, self.meaning, self.value = name, meaning, 0
-        _TALLIES.append(self)
+    def __init__(self, name: str, meaning: str, **labels: str) -> None:
+        self.labels, self.value = labels, 0
+        _TALLIES.setdefault((name, meaning), []).append(self)
 
 
 class Responses:
@@ -70,22 +71,31 @@ class _Exporter(Collector):
                 [outcome], list(zip(bounds, accumulate(each.buckets), strict=True)), each.waited
             )
         yield from (requests, sent, waits)
-        for tally in _TALLIES:
-            yield CounterMetricFamily(tally.name, tally.meaning, tally.value)
+        for (name, meaning), tallies in _TALLIES.items():
+            family = CounterMetricFamily(name, meaning, labels=list(tallies[0].labels))
+            for tally in tallies:
+                family.add_metric(list(tally.labels.values()), tally.value)
+            yield family
 
 
-_TALLIES: list[Tally] = []
+_TALLIES: dict[tuple[str, str], list[Tally]] = {}
 RESPONSES = {outcome: Responses() for outcome in Outcome}
 ORIGIN_REQUESTS = Tally("fogcache_origin_requests", "Requests sent to the origin.")
 ORIGIN_BYTES = Tally("fogcache_origin_bytes", "Body bytes received from the origin.")
 NEIGHBOUR_BYTES = Tally("fogcache_neighbour_bytes", "Body bytes received from other regions.")
 LENT_BYTES = Tally("fogcache_lent_bytes", "Body bytes sent to other regions.")
 PEER_BYTES = Tally("fogcache_peer_bytes", "Body bytes for clients read from other F-APs.")
-PREFETCHES = Tally("fogcache_prefetches", "Objects asked for ahead of any client.")
+PREFETCHES = Tally("fogcache_prefetches", "Prefetches and planners' fills.")
 PREFETCHED_BYTES = Tally("fogcache_prefetched_bytes", "Body bytes of prefetched objects.")
 WASTED_BYTES = Tally(
     "fogcache_wasted_bytes", "Prefetched bytes that left unused, counted by the head."
 )
+MOVED_BYTES = Tally("fogcache_moved_bytes", "Body bytes of objects staged for a new layout.")
+SOURCES = {
+    source: Tally("fogcache_planned_requests", "Cacheable requests under a planner.", source=source)
+    for source in ("local", "peer", "origin")
+}
+REACH_HITS = Tally("fogcache_reach_hits", "Hits on an F-AP that covers the user, under a planner.")
 FOLDED_EVENTS = Tally("fogcache_folded_events", "Hits reported only as a count, under load.")
 DROPPED_EVENTS = Tally("fogcache_dropped_events", "Events that reached no head.")
 DROPPED_LOG_LINES = Tally(
@@ -98,6 +108,9 @@ DECISIONS = {action: _DECISIONS.labels(action) for action in Action}
 PREDICTION_FAILURES = Counter(
     "fogcache_prediction_failures_total", "Batches decided without the predictor."
 )
+PLANS = Counter("fogcache_plans_total", "Plans taken up while head.")
+BEST_RESPONSES = Counter("fogcache_best_responses_total", "Turns taken in the placement game.")
+UNMENDED = Gauge("fogcache_unmended_objects", "Objects that wait for a new layout, on the head.")
 SHADOW_REQUESTS = Counter(
     "fogcache_shadow_requests_total", "Cacheable requests that the shadows saw."
 )

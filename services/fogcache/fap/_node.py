@@ -1,8 +1,11 @@
 """The parts of one F-AP, wired together."""
 
+import contextlib
 from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass
 
+from fogcache._planning_files import read_coverage
+from fogcache._secrets import UserKey
 from fogcache._settings import FapSettings
 from fogcache._wire import Member
 from fogcache.fap._access_log import AccessLog
@@ -16,19 +19,24 @@ from fogcache.fap._hot import HotTier
 from fogcache.fap._neighbours import Neighbours
 from fogcache.fap._origin import Origin
 from fogcache.fap._passage import Passage
-from fogcache.fap._peers import Peers
+from fogcache.fap._peers import PeerError, Peers
 from fogcache.fap._proxy import Proxy
 from fogcache.fap._purger import Purger
+from fogcache.fap._reach import Reach
 from fogcache.fap._reader import Reader
 from fogcache.fap._relay import Relay
 from fogcache.fap._replica import Replica
 from fogcache.fap._reporter import Reporter
 from fogcache.fap._staging import Staging
 from fogcache.fap._users import Users
+from fogcache.policy.planning._coverage import Coverage
+from fogcache.policy.planning._plans import PLANNERS, RSVD
 from fogcache.rules._routing import Router
 from fogcache.store._cluster import ClusterStore
 from fogcache.store._connection import region_connection
 from fogcache.store._pieces import PieceStore
+
+_PLAN_PATIENCE = 120.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +58,9 @@ class Node:
         """Wait until the region has decided on every request that this F-AP has answered."""
         await self.relay.settled()
         await self.reporter.settled()
+        if self.settings.policy in PLANNERS and (lease := self.cluster.lease):
+            with contextlib.suppress(PeerError):  # without a planner there is nothing to wait for
+                await self.peers.call(lease.name, "planned", None, bytes, _PLAN_PATIENCE)
 
 
 async def assemble(settings: FapSettings, me: Member, stack: AsyncExitStack) -> Node:
@@ -72,7 +83,7 @@ async def assemble(settings: FapSettings, me: Member, stack: AsyncExitStack) -> 
     replica = Replica(pieces, peers, router.describe(), HotTier(settings.hot), staged)
     await replica.load()
     store = ClusterStore(region)
-    cluster = await enter(aclosing(Cluster(settings, store, peers, replica)))
+    cluster = await enter(aclosing(Cluster(settings, region, peers, replica)))
     reporter = Reporter(cluster, peers, settings.learned_hits)
     purger = Purger(peers, replica.bans, cluster)
     neighbours = Neighbours(settings, origin, replica.bans)
@@ -86,9 +97,14 @@ async def assemble(settings: FapSettings, me: Member, stack: AsyncExitStack) -> 
         router.routes,
         3 * (settings.connect_timeout + settings.origin_timeout),
     )
-    users = Users(me.name, settings.user_key.get_secret_value(), settings.cycle, store)
+    key = UserKey(settings.user_key.get_secret_value())
+    users, reach = Users(me.name, key, settings.cycle, store), None
+    if settings.policy in PLANNERS:
+        is_mapped = settings.policy == RSVD
+        coverage = read_coverage(settings.coverage, key.of_name) if is_mapped else Coverage({})
+        reach = Reach(me.name, coverage, replica)
     reader, passage = Reader(peers, replica, reporter, origin), Passage(origin, router, purger)
-    cache = Cache(replica, fills, reader, fetcher, relay, passage, reporter)
+    cache = Cache(replica, fills, reader, fetcher, relay, passage, reporter, reach)
     proxy = Proxy(me.name, Gate(settings, router, users), cache, access_log)
     return Node(
         settings,

@@ -133,38 +133,48 @@ class Origin:
                     start += len(chunk)
                     yield chunk
         except FogError:
-            if not (validators := strong_validators(known, time.time())):
-                raise
-            async with aclosing(self._rest(exchange, known, validators[0], start, stop)) as rest:
+            async with aclosing(self.rest(exchange, known, start, stop)) as rest:
                 async for chunk in rest:
                     yield chunk
 
-    async def aclose(self) -> None:
-        await self._session.close()
-
-    async def _rest(
-        self, exchange: Exchange, known: Fields, validator: str, start: int, stop: int
+    async def rest(
+        self, exchange: Exchange, known: Fields, start: int, stop: int
     ) -> AsyncGenerator[bytes]:
+        """A range of the version whose fields are `known`."""
         if start >= stop:
             return
-        wanted = [("range", f"bytes={start}-{stop - 1}"), ("if-range", validator)]
-        reply = await self.fetch(
-            exchange, "GET", without(exchange.headers, CLIENT_CONDITIONS) + wanted
-        )
+        reply = await self.open_range(exchange, known, start, stop)
         try:
-            ranged = reply.status == 206 and (
-                reply.fields.get("content-range", "").startswith(f"bytes {start}-{stop - 1}/")
-            )
-            same = all(
-                reply.fields.get(name) == known.get(name) for name in ("etag", "content-encoding")
-            ) and validator in (reply.fields.get("etag"), reply.fields.get("last-modified"))
-            if not (same and (ranged or reply.status == 200)):
-                raise OriginError("the origin no longer has the version that was being sent")
-            async with aclosing(sliced(reply, start if ranged else 0, start, stop)) as chunks:
+            offset = start if reply.status == 206 else 0
+            async with aclosing(sliced(reply, offset, start, stop)) as chunks:
                 async for chunk in chunks:
                     yield chunk
         finally:
             reply.close()
+
+    async def open_range(self, exchange: Exchange, known: Fields, start: int, stop: int) -> Reply:
+        """A 206 with that range, or a 200 from an origin that has no ranges."""
+        if not (validators := strong_validators(known, time.time())):
+            raise OriginError(
+                "a part is missing, and there is no strong validator to ask for it by"
+            )
+        wanted = [("range", f"bytes={start}-{stop - 1}"), ("if-range", validators[0])]
+        reply = await self.fetch(
+            exchange, "GET", without(exchange.headers, CLIENT_CONDITIONS) + wanted
+        )
+        fields = reply.fields
+        ranged = reply.status == 206 and (
+            fields.get("content-range", "").startswith(f"bytes {start}-{stop - 1}/")
+        )
+        same = all(fields.get(name) == known.get(name) for name in ("etag", "content-encoding"))
+        same &= validators[0] in (fields.get("etag"), fields.get("last-modified"))
+        if not (same and (ranged or reply.status == 200)):
+            reply.close()
+            raise OriginError("the origin no longer has the version that was being sent")
+        return reply
+
+    async def aclose(self) -> None:
+        await self._session.close()
 
     def _forwarded(self, exchange: Exchange, method: str, headers: Headers) -> Headers:
         address, scheme = exchange.address, self._settings.scheme

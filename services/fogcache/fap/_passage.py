@@ -4,6 +4,7 @@ import asyncio
 import logging
 from dataclasses import dataclass, field
 
+from fogcache._tasks import Tasks
 from fogcache.fap._exchange import Exchange, Response, refusal
 from fogcache.fap._metrics import Outcome
 from fogcache.fap._origin import Origin, OriginError, Reply, sliced
@@ -33,7 +34,7 @@ class Passage:
     origin: Origin
     router: Router
     purger: Purger
-    _orphans: set[asyncio.Task[None]] = field(default_factory=set)
+    _orphans: Tasks = field(default_factory=Tasks)
 
     async def forward(self, exchange: Exchange, reason: str) -> Response:
         method, headers = exchange.method, exchange.headers
@@ -46,9 +47,7 @@ class Passage:
             reply = await self.origin.fetch(exchange, method, headers)
         except (OriginError, asyncio.CancelledError) as error:
             if method not in _SAFE_METHODS:  # the origin may have acted all the same
-                task = asyncio.create_task(self.purger.invalidate([exchange.url]))
-                self._orphans.add(task)
-                task.add_done_callback(self._orphans.discard)
+                self._orphans.spawn(self.purger.invalidate([exchange.url]))
             if not isinstance(error, OriginError):
                 raise
             log.warning("%s %r: %s", method, exchange.url, error)

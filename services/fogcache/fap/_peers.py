@@ -15,12 +15,18 @@ T = TypeVar("T")
 
 TIMEOUT = 3.0
 _REMEMBERED = 600.0
+_REST = 3.0
 _SIGNALLING = dict.fromkeys(("report", "decisions", "snapshot", "directory", "forget"), "fap")
-_SIGNALLING |= dict.fromkeys(("predict", "visit", "farewell", "upload"), "predictor")
+_SIGNALLING |= dict.fromkeys(("move", "choice"), "fap")
+_SIGNALLING |= dict.fromkeys(("predict", "observe", "visit", "farewell", "upload"), "predictor")
 
 
 class PeerError(FogError):
     """Another service did not answer, or refused."""
+
+
+class PeerTimeoutError(PeerError):
+    pass
 
 
 class Peers:
@@ -30,6 +36,7 @@ class Peers:
         self.me = me
         self.members = {me.name: me}
         self._met = {me.name: (me, time.monotonic())}
+        self._resting_until: dict[str, float] = {}
         self.local: dict[str, Callable[[Any], Awaitable[Any]]] = {}
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
@@ -50,6 +57,26 @@ class Peers:
                 raise PeerError(str(error)) from error
             return answer
         return await self.post(self._control_url(fap), route, message, reply, timeout)
+
+    async def call_while(
+        self, needed: Callable[[], bool], fap: str, route: str, message: object, timeout: float
+    ) -> None:
+        """A long call, given up once it is not `needed`: a frozen F-AP never hangs up."""
+        call = asyncio.ensure_future(self.call(fap, route, message, bytes, timeout))
+        try:
+            while not (await asyncio.wait([call], timeout=0.25))[0]:
+                if not needed():
+                    raise PeerError(f"{fap} did not answer before it lost its place")
+        finally:
+            call.cancel()
+        call.result()
+
+    def rest(self, fap: str) -> None:
+        """Spare clients the wait for an F-AP that has just failed."""
+        self._resting_until[fap] = time.monotonic() + _REST
+
+    def is_resting(self, fap: str) -> bool:
+        return fap in self._resting_until and self._resting_until[fap] > time.monotonic()
 
     async def open(
         self, fap: str, route: str, message: object, patience: float
@@ -93,8 +120,10 @@ class Peers:
                 allow_redirects=False,
             ) as response:
                 body = await response.read()
-        except (aiohttp.ClientError, TimeoutError) as error:
-            raise PeerError(f"{url} did not answer: {str(error) or 'timed out'}") from error
+        except TimeoutError as error:
+            raise PeerTimeoutError(f"{url} did not answer: timed out") from error
+        except aiohttp.ClientError as error:
+            raise PeerError(f"{url} did not answer: {error}") from error
         if link := _SIGNALLING.get(route):
             count_signalling(link, len(data) + len(body))
         if response.status != 200:

@@ -54,6 +54,9 @@ class Proxy:
         _HITS.count(entry.size, time.time() - exchange.arrived)
         if self.access_log:
             self.access_log.add(exchange, entry.status, Outcome.HIT, entry.size, entry.size)
+        if cache.reach:
+            cache.reach.count(place := cache.reach.describe(exchange, entry))
+            return b"%b%d%b\r\nage: %d\r\n\r\n" % (hot.head, left, place.encode(), age), hot.body
         return b"%b%d\r\nage: %d\r\n\r\n" % (hot.head, left, age), hot.body
 
     async def answer(self, exchange: Exchange) -> Response:
@@ -78,6 +81,8 @@ class Proxy:
                 LENT_BYTES.value += sent
             return
         RESPONSES[response.outcome].count(sent, wait)
+        if self.cache.reach and response.outcome not in (Outcome.PASS, Outcome.ERROR):
+            self.cache.reach.count(response.cache_status)
         if self.access_log:
             self.access_log.add(
                 exchange, response.status, response.outcome, sent, _size(response, sent)

@@ -2,7 +2,6 @@
 
 import asyncio
 import re
-import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
 
@@ -21,7 +20,6 @@ from fogcache.policy._layout import rank
 from fogcache.rules._headers import combine
 from fogcache.rules._routing import Route
 
-_REST = 3.0
 _RANGE = re.compile(r"bytes ([0-9]+)-")
 _BROKEN = (aiohttp.ClientError, TimeoutError, asyncio.IncompleteReadError)
 
@@ -37,15 +35,13 @@ class Relay:
         self._origin = origin
         self._fills = fills
         self._patience = patience
-        self._resting_until: dict[str, float] = {}
         self._unsettled: set[str] = set()
 
     def owner(self, url: str) -> str | None:
         """The F-AP to ask, or None for this one. It is also where a small object will be stored."""
         if len(self._peers.members) == 1:
             return None
-        now = time.monotonic()
-        living = [fap for fap in self._peers.members if self._resting_until.get(fap, 0.0) < now]
+        living = [fap for fap in self._peers.members if not self._peers.is_resting(fap)]
         owner = rank(url, living)[0] if living else None
         return None if owner == self._peers.me.name else owner
 
@@ -60,6 +56,7 @@ class Relay:
             exchange.user,
             exchange.time,
             exchange.lockstep,
+            self._peers.me.name,
         )
         self._unsettled.add(owner)
         reply = None
@@ -72,7 +69,7 @@ class Relay:
                 reply.release()
             if not isinstance(error, (PeerError, *_BROKEN)):
                 raise
-            self._resting_until[owner] = time.monotonic() + _REST
+            self._peers.rest(owner)
             raise PeerError(f"{owner} did not take a miss: {error}") from error
         self._fills.note_unshared(exchange.url, head.unshared)
 
@@ -120,7 +117,7 @@ class Relay:
             message.time,
             message.lockstep,
         )
-        exchange.relayed = True
+        exchange.fap = message.fap
 
         async def write(data: bytes, more: bool = True) -> None:
             await send({"type": "http.response.body", "body": data, "more_body": more})

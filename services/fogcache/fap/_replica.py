@@ -57,8 +57,8 @@ class Replica:
     def holds(self, version: str) -> bool:
         return version in self._published
 
-    def layout(self, version: str) -> list[Piece]:
-        return self._published[version].pieces if self.holds(version) else []
+    def entry(self, version: str) -> Entry | None:
+        return self._published.get(version)
 
     def variants(self, url: str) -> Sequence[Entry]:
         return self._by_url.get(url, ()) if self.synced else ()

@@ -36,17 +36,9 @@ def event_of(exchange: Exchange, entry: Entry) -> Event:
         fields.get("content-type", ""),
         fields.get(FEATURES_HEADER, ""),
     )
-    return Event(request, recipe=_recipe(exchange, entry))
-
-
-def _recipe(exchange: Exchange, entry: Entry) -> str | None:
-    """A prefetch has no user's fields, so it is only for what is fresh and the same for anyone."""
-    if entry.status != 200 or not entry.freshness.lifetime or "authorization" in exchange.fields:
-        return None
-    if not entry.vary:
-        return ""
-    encoding = exchange.fields.get("accept-encoding", "")
-    return encoding if entry.vary == ["accept-encoding"] and len(encoding) < 100 else None
+    asked = exchange.fields
+    recipe = None if "authorization" in asked else entry.recipe(asked.get("accept-encoding", ""))
+    return Event(request, recipe=recipe, fap=exchange.fap)
 
 
 class Reporter:
@@ -61,6 +53,7 @@ class Reporter:
         self._rate = self._allowance = rate
         self._queue: deque[tuple[Event, Done]] = deque()
         self._folded: dict[str, int] = {}
+        self._damaged: set[str] = set()
         self._settle = False
         self._sent_at = self._folded_at = 0.0
         self._queued = self._handled = self._folded_before = 0
@@ -96,6 +89,12 @@ class Reporter:
         if settle or done or event.obsolete or len(self._queue) >= _MAX_BATCH // 2:
             self._urgent.set()
 
+    def damaged(self, version: str) -> None:
+        """Said once a batch, however many clients find it so."""
+        if version not in self._damaged and len(self._damaged) < _MAX_BATCH:
+            self._damaged.add(version)
+            self.add(Event(damaged=[version]))
+
     async def settled(self, _: None = None) -> None:
         """Wait until the events queued so far have been dealt with."""
         target = self._queued
@@ -119,6 +118,7 @@ class Reporter:
         self._sent_at = now
         batch = [self._queue.popleft() for _ in range(min(len(self._queue), _MAX_BATCH))]
         report = Report(self._peers.me.name, [event for event, _ in batch], self._settle)
+        report.sent, self._damaged = time.time(), set()
         if self._folded and now - self._folded_at >= _FOLDED_INTERVAL:
             report.folded, self._folded, self._folded_at = self._folded, {}, now
         if not self._queue:
@@ -130,7 +130,9 @@ class Reporter:
             if not (lease := self._cluster.lease):
                 raise PeerError("the region has no head")
             if report.events or report.folded:
-                await self._peers.call(lease.name, "report", report, bytes, _TIMEOUT)
+                await self._peers.call_while(
+                    lambda: self._cluster.lease == lease, lease.name, "report", report, _TIMEOUT
+                )
         except PeerError:  # the head may have acted on some of it, so it is not sent again
             DROPPED_EVENTS.value += len(batch) + sum(report.folded.values())
             raise

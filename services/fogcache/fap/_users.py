@@ -1,8 +1,8 @@
 """Who is at this F-AP: the paper's Information Monitoring and Interaction module."""
 
 import asyncio
-from hashlib import blake2b
 
+from fogcache._secrets import UserKey
 from fogcache._service import UnavailableError, is_token
 from fogcache.store._cluster import ClusterStore
 from fogcache.store._connection import STORE_ERRORS
@@ -11,22 +11,18 @@ _MAX_ROSTER = 50_000
 
 
 class Users:
-    def __init__(self, fap: str, key: str, cycle: float, store: ClusterStore) -> None:
+    def __init__(self, fap: str, key: UserKey, cycle: float, store: ClusterStore) -> None:
         self.attached = 0
         self._fap = fap
-        self._key = blake2b(key.encode()).digest()
+        self._key = key
+        self.identify = key.identify
         self._cycle = cycle
         self._store = store
         self._roster: dict[str, float] = {}
         self._sharing = asyncio.Lock()
 
-    def identify(self, name: bytes) -> str:
-        """The keyed hash that stands for a user's name from here on."""
-        return blake2b(name, key=self._key, digest_size=12).hexdigest()
-
     def token_for(self, user: str) -> str:
-        signature = blake2b(user.encode(), key=self._key, person=b"user token", digest_size=16)
-        return f"{user}.{signature.hexdigest()}"
+        return f"{user}.{self._key.sign(user)}"
 
     def bearer_of(self, token: str) -> str | None:
         user = token.partition(".")[0]

@@ -26,6 +26,7 @@ class Auto(AdvisedPolicy):
         super().__init__(capacity)
         self._by_bytes = by_bytes
         self._history = History()
+        self.model = self._history.model
         self._batch: list[int] = []
         self._batch_size = 1
         self._advice: dict[int, float] = {}

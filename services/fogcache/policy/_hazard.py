@@ -52,6 +52,14 @@ class HazardModel:
         self._began, self._ended = np.zeros(SAMPLES), np.zeros(SAMPLES)
         self._followed = np.zeros(SAMPLES, dtype=np.float32)
 
+    def state(self) -> NDArray[np.float64]:
+        """What it has learned, without its samples. The last number is `steps`."""
+        return np.concatenate([self._average, self._variance, [self.steps]], dtype=np.float64)
+
+    def restore(self, state: NDArray[np.float64]) -> None:
+        self._average, self._variance = state[:-1].astype(np.float32).reshape(2, -1)
+        self._weights, self.steps = self._average.copy(), int(state[-1])
+
     def watch(self, features: Floats, now: float) -> Indexes:
         """Start a sample for each row, in place of the oldest. Return their serial numbers."""
         serials = np.arange(self._added, self._added + len(features))

@@ -40,7 +40,7 @@ class History:
         self._features = np.zeros((size, _FEATURES), dtype=np.float32)
         self._worth = np.zeros((size, BINS + 1), dtype=np.float32)
         self._free: list[int] = []
-        self._model = HazardModel(_FEATURES)
+        self.model = HazardModel(_FEATURES)
         self._generator = np.random.default_rng(1)
         self._training_due = 0
 
@@ -64,7 +64,7 @@ class History:
         self.now += len(batch)
         last = self._last[rows]
         new = last == 0
-        self._model.close(np.where(new, -1, self._serials[rows]), times, followed=True)
+        self.model.close(np.where(new, -1, self._serials[rows]), times, followed=True)
         first = self._first[rows] = np.where(new, times, self._first[rows])
         faded = self._counts[rows] * np.exp2((last - self.now)[:, None] / _HALF_LIVES)
         self._counts[rows] = faded = faded + counts[:, None]
@@ -85,11 +85,11 @@ class History:
 
         share = SAMPLES / (_SAMPLED_REQUESTS_PER_OBJECT * held + 1)
         if share >= 1:
-            self._serials[rows] = self._model.watch(features, self.now)
+            self._serials[rows] = self.model.watch(features, self.now)
         else:
             chosen = self._generator.random(len(rows)) < share
             self._serials[rows] = -1
-            self._serials[rows[chosen]] = self._model.watch(features[chosen], self.now)
+            self._serials[rows[chosen]] = self.model.watch(features[chosen], self.now)
         self._train(held)
         self._score(rows, features)
         self._forget_oldest(held)
@@ -111,14 +111,14 @@ class History:
     def _train(self, held: int) -> None:
         """Often at first, then every 128 requests, or less often for a large cache."""
         while self.now >= self._training_due:
-            self._model.train(self.now)
-            self._training_due += min(16 + self._model.steps // 8, max(128, min(held // 16, 1024)))
-            if self._model.steps % 4 == 0:  # so that no object keeps an early model's verdict
+            self.model.train(self.now)
+            self._training_due += min(16 + self.model.steps // 8, max(128, min(held // 16, 1024)))
+            if self.model.steps % 4 == 0:  # so that no object keeps an early model's verdict
                 rows = self.sample_held(min(max(128, held // 4), 1024))
                 self._score(rows, self._features[rows])
 
     def _score(self, rows: Indexes, features: Floats) -> None:
-        worth = self._model.worth(features)
+        worth = self.model.worth(features)
         self._worth[rows, :-1], self._worth[rows, -1] = worth, worth[:, -1]
 
     def _forget_oldest(self, held: int) -> None:
@@ -127,7 +127,7 @@ class History:
             return
         gone = np.flatnonzero(~self.held & (self._last > 0) & (self._last < self.now))
         rows = gone[np.argsort(self._last[gone], kind="stable")[: len(gone) // 8]]
-        self._model.close(self._serials[rows], np.full(len(rows), self.now), followed=False)
+        self.model.close(self._serials[rows], np.full(len(rows), self.now), followed=False)
         self._last[rows] = self._counts[rows] = self._gaps[rows] = 0
         self._free += rows.tolist()
         for row in rows.tolist():

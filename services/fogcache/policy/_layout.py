@@ -1,6 +1,6 @@
 """Where an object's bytes live: a list of pieces, each a byte range on one F-AP."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
 
@@ -25,3 +25,13 @@ def lay_out(key: str, size: int, faps: Collection[str], stripe_from: int) -> lis
         Piece(fap, size * index // count, size * (index + 1) // count)
         for index, fap in enumerate(owners[:count])
     ]
+
+
+def copies(size: int, faps: Iterable[str]) -> list[Piece]:
+    """A planner's layout: the whole object on each F-AP."""
+    return [Piece(fap, 0, size) for fap in faps]
+
+
+def is_whole(pieces: Sequence[Piece]) -> bool:
+    """Whether each piece is the whole object."""
+    return pieces[0].stop == pieces[-1].stop

@@ -18,6 +18,7 @@ from fogcache.policy._queues import Fifo, Lru
 from fogcache.policy._s3fifo import S3Fifo
 from fogcache.policy._shadows import Label, Shadows
 from fogcache.policy._sieve import Sieve
+from fogcache.policy.planning._plans import PLANNERS, Placed
 
 AUTO = DEFAULT_POLICY = "auto"
 BELADY = "belady"
@@ -48,15 +49,17 @@ def check_policy(name: str, *, simulated: bool = False) -> str:
     name = name.strip().lower()
     if name == BELADY and not simulated:
         raise InputError("belady needs the future, so it runs only in `fogload simulate`")
-    if name not in (*POLICIES, BELADY):
+    if name not in (*POLICIES, *PLANNERS, BELADY):
         if name not in _plugins():
-            names = [*POLICIES, *[BELADY] * simulated, *_plugins()]
+            names = [*POLICIES, *[BELADY] * simulated, *PLANNERS, *_plugins()]
             raise InputError(f"unknown policy {name!r}; choose from {', '.join(names)}")
         _load(name)
     return name
 
 
 def make_policy(name: str, capacity: Capacity, aims: Aims) -> Policy:
+    if name in PLANNERS:
+        return Placed(capacity.amount)
     if name == AUTO and aims.prefetch:
         return Prefetching(
             capacity.amount, budget=aims.budget, in_bytes=capacity.in_bytes, by_bytes=aims.by_bytes
@@ -67,10 +70,10 @@ def make_policy(name: str, capacity: Capacity, aims: Aims) -> Policy:
 def make_shadows(name: str, capacity: Capacity, aims: Aims) -> Shadows:
     """Four classic policies, and at half and twice the capacity, two of them and the live one.
 
-    `jiang` and `preference` cannot run without the predictor, so they have no shadows of their own.
+    What cannot run without the predictor has no shadows of its own.
     """
     labels: list[Label] = [(rival, 1.0) for rival in ("lru", "s3fifo", "sieve", "lfu")]
-    own = [name] if name == AUTO or not is_learned(name) else []
+    own = [name] if name == AUTO or not (is_learned(name) or name in PLANNERS) else []
     labels += [(each, scale) for each in ("lru", "s3fifo", *own) for scale in (0.5, 2.0)]
     return Shadows(capacity.amount, {label: _maker(label[0], aims) for label in labels})
 

@@ -9,21 +9,26 @@ from fastapi import HTTPException
 
 from fogcache._catalogue import Catalogue, read_catalogue
 from fogcache._ports import listen
+from fogcache._secrets import UserKey
 from fogcache._service import Chore, Control, UnavailableError, serving
 from fogcache._settings import PredictorSettings
-from fogcache._wire import Consultation, Farewell, Learning, Upload, Visit
+from fogcache._wire import Consultation, Farewell, Learning, Observation, Outlook, Upload, Visit
 from fogcache.policy._device import Briefing
 from fogcache.policy._predictor import PREDICTORS, RepairedPredictor
 from fogcache.policy._questions import Answer
+from fogcache.policy.planning._plans import PLANNERS
 from fogcache.predictor._engine import Engine
+from fogcache.predictor._planning import Planning
 from fogcache.store._connection import STORE_ERRORS, Connection, region_connection
 
 log = logging.getLogger(__name__)
 
-_CHECKPOINT_SECONDS = 10.0
+_CHECKPOINT_SECONDS = 5.0
 
 
-def _control(settings: PredictorSettings, connection: Connection, engine: Engine) -> Control:
+def _control(
+    settings: PredictorSettings, connection: Connection, engine: Engine, planning: Planning | None
+) -> Control:
     async def unready() -> str | None:
         return None if await connection.answers() else "the region store does not answer"
 
@@ -39,6 +44,11 @@ def _control(settings: PredictorSettings, connection: Connection, engine: Engine
         with _store_needed():
             return await engine.answer(consultation.question, consultation.settle)
 
+    async def observe(observation: Observation) -> Outlook:
+        if not planning or observation.policy != settings.policy:
+            raise HTTPException(409, f"the predictor runs {settings.policy}")
+        return await planning.observe(observation)
+
     async def describe(catalogue: Catalogue) -> None:
         with _store_needed():
             await engine.describe(catalogue.features())
@@ -49,6 +59,8 @@ def _control(settings: PredictorSettings, connection: Connection, engine: Engine
 
     async def farewell(farewell: Farewell) -> None:
         with _store_needed():
+            if planning and farewell.erase:
+                await planning.forget(farewell.user)
             await engine.farewell(farewell)
 
     async def upload(upload: Upload) -> None:
@@ -64,10 +76,13 @@ def _control(settings: PredictorSettings, connection: Connection, engine: Engine
             len(predictor.library),
             engine.retrainings,
             len(predictor.training),
+            planning.plans if planning else 0,
+            planning.problem if planning else None,
         )
 
     control = Control("fogcache predictor", settings.token.get_secret_value(), unready)
     control.internal("predict", Consultation, predict)
+    control.internal("observe", Observation, observe)
     control.internal("catalogue", Catalogue, describe)
     control.internal("visit", Visit, visit)
     control.internal("farewell", Farewell, farewell)
@@ -84,6 +99,15 @@ def _store_needed() -> Iterator[None]:
         raise UnavailableError(f"the region store failed: {error}") from error
 
 
+async def _start_planning(settings: PredictorSettings, connection: Connection) -> Planning:
+    from fogcache.policy.planning._registry import make_planner
+
+    setup = settings.planner_setup(UserKey(settings.user_key.get_secret_value()).of_name)
+    planning = Planning(make_planner(settings.policy, setup), settings.policy, connection)
+    await planning.restore()
+    return planning
+
+
 @contextlib.asynccontextmanager
 async def service(settings: PredictorSettings) -> AsyncIterator[None]:
     catalogue = read_catalogue(settings.catalogue) if settings.catalogue else {}
@@ -96,18 +120,25 @@ async def service(settings: PredictorSettings) -> AsyncIterator[None]:
     engine = Engine(predictor, settings, connection)
     await engine.restore()
     await engine.describe(catalogue)
+    planning = await _start_planning(settings, connection) if settings.policy in PLANNERS else None
+
+    async def checkpoint() -> None:
+        if planning:
+            await planning.checkpoint()
+        await engine.checkpoint()
+
     try:
         async with (
             Chore("collecting weights", engine.collect_weights, 0.0, STORE_ERRORS),
             Chore("monitoring users", engine.monitor, settings.cycle, STORE_ERRORS),
-            Chore("saving models", engine.checkpoint, _CHECKPOINT_SECONDS, STORE_ERRORS),
-            serving(_control(settings, connection, engine).build(), listener),
+            Chore("saving models", checkpoint, _CHECKPOINT_SECONDS, STORE_ERRORS),
+            serving(_control(settings, connection, engine, planning).build(), listener),
         ):
             log.info("the predictor knows %d contents", len(predictor.library))
             yield
     finally:
         try:
-            await engine.checkpoint()
+            await checkpoint()
         except STORE_ERRORS as error:
             log.error("what was learned since the last checkpoint is lost: %r", error)
         await connection.aclose()

@@ -14,3 +14,13 @@ DURATION = Histogram(
     "Time to learn from and score one batch of requests.",
     buckets=(0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1),
 )
+
+FORECAST_ERROR = Gauge(
+    "fogcache_planner_forecast_error", "Squared error on the last slot's profile."
+)
+PLAN_SERIAL = Gauge("fogcache_planner_slots", "Slots planned, over all restarts.")
+PLAN_FAILURES = Counter("fogcache_planner_failures_total", "Slots that gave no plan.")
+UNPLANNED = Counter(
+    "fogcache_planner_dropped_requests_total", "Requests that a full slot left out."
+)
+PLAN_DURATION = Histogram("fogcache_planner_duration_seconds", "Time for one planning step.")

@@ -1,6 +1,7 @@
 """The paper's Learning, Feature and Request Databases."""
 
 import json
+import secrets
 from collections.abc import AsyncIterator, Collection, Iterable, Mapping, Sequence
 
 from redis import ResponseError
@@ -15,6 +16,7 @@ from fogcache.store._arrays import pack, unpack
 from fogcache.store._connection import Connection
 
 _CATALOGUE = "fog:catalogue"
+_HAZARD = "fog:auto:hazard"
 
 # A job that is delivered twice, or that raced another, finds that the model has moved on. One
 # whose user was erased meanwhile finds no `job` field at all.
@@ -45,6 +47,22 @@ class CatalogueStore:
     async def look_up(self, keys: Sequence[str]) -> dict[str, Features]:
         found = await self._redis.hmget(_CATALOGUE, keys) if keys else []
         return {key: json.loads(data) for key, data in zip(keys, found, strict=True) if data}
+
+
+class HazardStore:
+    """The network of `auto`, which the head saves. Each writer has a `stamp` of its own."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.stamp = secrets.token_hex(8).encode()
+        self._redis = connection.redis
+
+    async def load(self) -> tuple[Vector | None, bool]:
+        """The stored state, and whether this writer saved it."""
+        stamp, state = await self._redis.hmget(_HAZARD, "stamp", "state")
+        return state and unpack(state), stamp == self.stamp
+
+    async def save(self, state: Vector) -> None:
+        await self._redis.hset(_HAZARD, mapping={"stamp": self.stamp, "state": pack(state)})
 
 
 class ModelStore:

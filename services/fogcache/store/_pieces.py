@@ -65,12 +65,15 @@ class PieceStore(Connection):
         await self._commands.ask(("HSET", _PIECE + version, offset // CHUNK, data), len(data))
 
     async def read(self, span: Span) -> bytes:
-        command = ("HGET", _PIECE + span.version, span.start // CHUNK)
-        chunk: bytes = await self._commands.ask(command, span.stop - span.start) or b""
+        size = span.stop - span.start
+        command = ("HGET" if size else "HEXISTS", _PIECE + span.version, span.start // CHUNK)
+        chunk: bytes = await self._commands.ask(command, size) or b""
+        if chunk and not size:
+            return b""
         skip = span.start - max(span.start - span.start % CHUNK, span.base)
-        if len(chunk) < skip + span.stop - span.start:
+        if not chunk or len(chunk) < skip + size:
             raise MissingPieceError(f"this F-AP does not hold {span}")
-        return chunk[skip : skip + span.stop - span.start]
+        return chunk[skip : skip + size]
 
     async def _pipeline(self, commands: list[tuple[str | int | bytes, ...]]) -> list[Any]:
         pipeline = self.redis.pipeline(transaction=False)
