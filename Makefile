@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 .PHONY: demo install test lint test-slow test-compose standins lock clean
 
 demo: install ## A local region, a replay and a comparison; TRACE=path replays your own
-	@exec $(BIN)/fogload demo $(if $(TRACE),"$(TRACE)")
+	@exec $(BIN)/fogload demo $(if $(TRACE),"$(TRACE)") $(if $(STAY),--stay)
 
 install: $(VENV)/installed ## Make the virtual environment, with both commands in .venv/bin
 

@@ -37,8 +37,7 @@ def slots(objects: int) -> Iterator[Slot]:
             request = Request(
                 0, f"user-{user}", f"/{item % 20}/{item}", 1, declared=f"g{item % 20}"
             )
-            slot.counts[FAPS[user % 3], request.user, request.key] += 1
-            slot.latest[request.key] = Demand(request, FAPS[user % 3])
+            slot.add(Demand(request, FAPS[user % 3]))
         yield slot
 
 

@@ -395,7 +395,7 @@ def test_a_relayed_request_is_never_passed_on(region, site, path):
     site.add(path, vary="X-N")
     route = {"host": "", "prefix": "/", "origin": site.url}
     message = {"method": "GET", "target": path, "version": "1.1", "headers": [], "route": route}
-    message |= {"address": "127.0.0.1", "user": "u", "time": 0, "lockstep": False}
+    message |= {"address": "127.0.0.1", "user": "u", "time": 0, "lockstep": False, "fap": "fap-9"}
     for fap in range(3):
         message["headers"] = [["x-n", str(fap)]]
         assert region.control("POST", "/_internal/fetch", fap, json=message).content.endswith(

@@ -7,6 +7,7 @@ from itertools import pairwise
 import pytest
 
 from fogcache._settings import FapSettings
+from fogcache._tokens import Tokens
 from fogcache._wire import Entry, Event, Member, Report
 from fogcache.fap._head import Head
 from fogcache.fap._hot import HotTier
@@ -41,7 +42,7 @@ def entry(number, tags, variant=""):
 async def start(redis_url):
     async with (
         aclosing(PieceStore(redis_url)) as store,
-        aclosing(Peers(Member("a", NOWHERE, NOWHERE), "")) as peers,
+        aclosing(Peers(Member("a", NOWHERE, NOWHERE), Tokens(""))) as peers,
     ):
         replica, heads = Replica(store, peers, NOWHERE, HotTier(2**20), staged=None), []
         peers.local = {"snapshot": replica.install, "decisions": replica.apply}
@@ -58,7 +59,7 @@ async def start(redis_url):
             return head, replica, store.redis
 
         yield start
-        await heads[0].lead([])
+        await heads[0].aclose()
 
 
 async def test_tag_variant_and_directory_entries_go_with_their_objects(start):

@@ -16,7 +16,7 @@ from fogcache.policy.planning._game import play_alone
 from fogcache.policy.planning._planner import PlannerSetup
 from fogcache.policy.planning._plans import PLANNERS, Demand
 from fogcache.policy.planning._registry import make_planner
-from fogcache.policy.planning._slots import SlotLength, Slots
+from fogcache.policy.planning._slots import Slot, SlotLength, Slots
 from fogcache.store._plans import pack_planner, unpack_planner
 from fogload._simulate import Setup, simulate
 from fogload.traces._collector import Reading
@@ -69,11 +69,13 @@ def test_a_q_agent_learns_nothing_from_another_fap():
     for seed in (1, 2):
         planner = make_planner("q-vfa", PlannerSetup())
         for own, other in zip(slots(20, 12), slots(20, 12, seed), strict=True):
+            slot = Slot()
             for key in range(12):  # the same library, in the same order
-                own.latest.pop(f"/{key}", None)
-                own.latest[f"/{key}"] = Demand(Request(0, "", f"/{key}", 1), "b")
-            own.counts.update({("b", *cell[1:]): n for cell, n in other.counts.items()})
-            plan = planner.plan(own, {"a": 3, "b": 3}, False, {})
+                slot.add(Demand(Request(0, "", f"/{key}", 1), "b"))
+            for fap, source in (("a", own), ("b", other)):
+                for (_, user, key), count in source.counts.items():
+                    slot.add(Demand(Request(0, user, key, 1), fap, count=count))
+            plan = planner.plan(slot, {"a": 3, "b": 3}, False, {})
         plans.append(({plan.keys[n] for n in plan.holdings["a"]}, planner.save().columns))
     assert plans[0][0] == plans[1][0]
     assert (plans[0][1]["agent a"] == plans[1][1]["agent a"]).all()
@@ -94,8 +96,8 @@ def test_a_source_domain_breaks_a_tie_in_what_a_user_will_want():
 def test_a_slot_by_time_ends_before_the_request_that_is_past_it():
     cutter = Slots(SlotLength.parse("1m"))
     ended = [cutter.add(Demand(Request(t, "", f"/{t}", 1), "a")) for t in (61, 119, 120, 500)]
-    assert [slot and list(slot.latest) for slot in ended] == [None, None, ["/61", "/119"], ["/120"]]
-    assert (cutter.tick(539), list(cutter.tick(540).latest)) == (None, ["/500"])
+    assert [slot and list(slot.places) for slot in ended] == [None, None, ["/61", "/119"], ["/120"]]
+    assert (cutter.tick(539), list(cutter.tick(540).places)) == (None, ["/500"])
     for text in ("0", "0s", "1.5", "soon", ""):
         with pytest.raises(InputError, match="not a slot"):
             SlotLength.parse(text)

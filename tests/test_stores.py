@@ -11,7 +11,7 @@ from fogcache.learner._app import Learner
 from fogcache.policy._features import DIMENSION
 from fogcache.policy._ftrl import Ftrl, Samples
 from fogcache.store import _cluster, _jobs
-from fogcache.store._cluster import ClusterStore
+from fogcache.store._cluster import Candidacy, ClusterStore
 from fogcache.store._connection import region_connection
 from fogcache.store._jobs import JobQueue
 from fogcache.store._models import ModelStore
@@ -58,24 +58,24 @@ async def test_any_range_of_a_piece_reads_back(redis_url):
 
 async def test_one_holder_has_the_lease_and_epochs_only_rise(connection, monkeypatch):
     store = ClusterStore(connection)
-    assert (await store.beat(A, "a1", 0))[0] == _cluster.Lease("a", "a1", 1)
-    lease, members = await store.beat(B, "b1", 0)
+    assert (await store.beat(A, Candidacy("a1", 0)))[0] == _cluster.Lease("a", "a1", 1)
+    lease, members = await store.beat(B, Candidacy("b1", 0))
     assert (lease.name, list(members)) == ("a", ["a", "b"])
 
     monkeypatch.setattr(_cluster, "LEASE_SECONDS", 0.05)
-    await store.beat(A, "a1", 1)
+    await store.beat(A, Candidacy("a1", 1))
     await asyncio.sleep(0.1)
-    lease, members = await store.beat(B, "b1", 1)
+    lease, members = await store.beat(B, Candidacy("b1", 1))
     assert (lease.name, lease.epoch, list(members)) == ("b", 2, ["b"])
 
     await connection.redis.flushall()
-    assert (await store.beat(A, "a1", 2))[0].epoch == 3
+    assert (await store.beat(A, Candidacy("a1", 2)))[0].epoch == 3
 
 
 async def test_a_user_counts_at_the_fap_that_saw_them_last(connection):
     store = ClusterStore(connection)
     for member, roster in ((A, {"mover": 5.0, "stayer": 1.0}), (B, {"mover": 7.0})):
-        await store.beat(member, member.name, 0)
+        await store.beat(member, Candidacy(member.name, 0))
         await store.share_roster(member.name, roster, 10)
     assert await store.rosters() == {"mover": (7.0, "b"), "stayer": (1.0, "a")}
 

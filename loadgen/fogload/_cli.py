@@ -56,13 +56,14 @@ def demo(
     capacity: Annotated[
         Capacity | None, option(Capacity.parse, "N|SIZE", "[default: a tenth of the objects]")
     ] = None,
+    stay: Annotated[bool, typer.Option("--stay", help="Keep the region up afterwards.")] = False,
     as_json: Json = False,
 ) -> None:
     """Start a region, replay a trace, and compare with simulated LRU, S3-FIFO and Belady."""
     from fogload._demo import demo
 
     with interruptible():
-        _report(demo(trace, limit, capacity), as_json)
+        demo(trace, limit, capacity, lambda results: _report(results, as_json), stay)
 
 
 @app.command()
@@ -309,10 +310,12 @@ def origin(
 ) -> None:
     """Serve deterministic bodies, with ETag and Range, at any path."""
     from fogcache import _service
+    from fogcache._logs import set_up_logging
     from fogload._origin import Origin, Sizes, service
 
     served = Origin(Sizes.parse(size), latency, bandwidth, int(max_age))
-    _service.run(service(served, host, port), "info")
+    set_up_logging("origin", "info")
+    _service.run(service(served, host, port))
 
 
 def _check_output(path: Path, inputs: list[Path]) -> None:

@@ -1,5 +1,8 @@
 """A local region, a replay, and the same trace through simulated rivals."""
 
+import signal
+import sys
+from collections.abc import Callable
 from pathlib import Path
 
 from fogcache._units import Capacity
@@ -16,7 +19,13 @@ _CACHED_SHARE = 0.1
 _RIVALS = ("lru", "s3fifo", "belady")
 
 
-def demo(path: Path | None, limit: int, capacity: Capacity | None) -> list[Result]:
+def demo(
+    path: Path | None,
+    limit: int,
+    capacity: Capacity | None,
+    report: Callable[[list[Result]], None],
+    stay: bool,
+) -> None:
     trace = read_noting([path], limit=limit) if path else synthetic_trace(Workload(requests=limit))
     objects = len(trace.names)
     capacity = capacity or Capacity(max(round(objects * _CACHED_SHARE), 1))
@@ -24,6 +33,13 @@ def demo(path: Path | None, limit: int, capacity: Capacity | None) -> list[Resul
     note(
         f"{len(trace):,} requests {source}, for {objects:,} objects; the first half warms the cache"
     )
-    live = replay_locally(trace, 3, {"CAPACITY": str(capacity)}, Pace(), _WARMUP)
-    rivals = [simulate(trace, name, capacity, Setup(_WARMUP)) for name in _RIVALS]
-    return [live, *rivals]
+
+    def compare(live: Result) -> None:
+        report([live, *(simulate(trace, name, capacity, Setup(_WARMUP)) for name in _RIVALS)])
+        if stay:
+            note("the region and its status page stay up until Ctrl-C")
+            sys.stdout.flush()
+            while True:
+                signal.pause()
+
+    replay_locally(trace, 3, {"CAPACITY": str(capacity)}, Pace(), _WARMUP, compare)

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import resource
 import tempfile
 from collections import OrderedDict, defaultdict
 from collections.abc import AsyncIterator, Callable
@@ -15,6 +14,7 @@ import httpx
 
 from fogcache._costs import count_learning
 from fogcache._remote import Remote
+from fogcache._service import raise_file_limit
 from fogcache._wire import FapStatus
 from fogcache.ue import Agent
 
@@ -38,7 +38,7 @@ class Fleet:
         self._agents: OrderedDict[str, tuple[Agent, str]] = OrderedDict()
         self._devices: dict[str, tuple[str, Path]] = {}
         self._busy: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
-        files = _raise_file_limit() - _SPARE_FILES - 8 * concurrency
+        files = raise_file_limit(8192) - _SPARE_FILES - 8 * concurrency
         self._max_open = max(min(_MAX_OPEN, files // _FILES_AN_AGENT), 1)
 
     def __len__(self) -> int:
@@ -87,11 +87,3 @@ class Fleet:
     def _count(self, seconds: float) -> None:
         self.learning_seconds += seconds
         count_learning("device", seconds)
-
-
-def _raise_file_limit() -> int:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 8192 if hard == resource.RLIM_INFINITY else min(hard, 8192)
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-    return wanted

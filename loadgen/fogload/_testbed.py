@@ -5,8 +5,9 @@ import csv
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from urllib.parse import quote
 
 from fogcache._errors import FogError
 from fogcache._local import HOST, LocalRegion
@@ -35,12 +36,19 @@ def testbed(faps: int, settings: Mapping[str, str]) -> Iterator[LocalRegion]:
         stack.enter_context(region)
         if origin.dead:
             raise FogError(f"the origin did not start: {origin.last_words()}")
+        note(f"the status page is at {region.control_url}/#token={quote(region.token)}")
         yield region
 
 
 def replay_locally(
-    trace: Trace, faps: int, settings: Mapping[str, str], pace: Pace, warmup: float
+    trace: Trace,
+    faps: int,
+    settings: Mapping[str, str],
+    pace: Pace,
+    warmup: float,
+    then: Callable[[Result], None] = lambda _: None,
 ) -> Result:
+    """`then` is called while the region still runs."""
     choice, planning = load(ChoiceSettings, settings), load(PlanningSettings, settings)
     setup = planning.planner_setup(locate=trace.locate)
     check_planner(choice.policy, choice.capacity, faps, trace, setup)
@@ -60,4 +68,5 @@ def replay_locally(
                 watched_at = time.monotonic()
                 region.supervise(note)
 
-        return replay(trace, Remote.locate(str(region.data)), pace, warmup, watch)
+        then(result := replay(trace, Remote.locate(str(region.data)), pace, warmup, watch))
+        return result

@@ -91,6 +91,7 @@ def up(
     try:
         with interruptible(), LocalRegion(data, faps, port, settings) as region:
             print(f"Serving {origin or 'the origins'} at {', '.join(region.urls)}", flush=True)
+            print(f"The status page is at {region.control_url}/", flush=True)
             print(f"The token and the control ports are in {data / REGION_FILE}", flush=True)
             while True:
                 time.sleep(0.2)
@@ -102,7 +103,7 @@ def up(
 @app.command()
 def serve(role: _Role) -> None:
     """Run one service, set up by FOGCACHE_* variables."""
-    from fogcache import _service, _settings
+    from fogcache import _logs, _service, _settings
 
     kinds: dict[_Role, type[_settings.ServiceSettings]] = {
         _Role.FAP: _settings.FapSettings,
@@ -111,7 +112,8 @@ def serve(role: _Role) -> None:
         _Role.UE: _settings.UeSettings,
     }
     settings = _settings.load(kinds[role])
-    _service.run(import_module(f"fogcache.{role}._app").service(settings), settings.log_level)
+    _logs.set_up_logging(getattr(settings, "name", role), settings.log_level, settings.log_format)
+    _service.run(import_module(f"fogcache.{role}._app").service(settings))
 
 
 @app.command()
@@ -171,6 +173,56 @@ def erase(user: _User, region: _Region = str(_DATA)) -> None:
     from fogcache._remote import Remote
 
     Remote.locate(region).call("DELETE", "/user", user=user)
+
+
+@app.command()
+def drain(
+    fap: Annotated[str, typer.Argument(help="The F-AP's name.")],
+    undo: Annotated[bool, typer.Option("--undo", help="Let it take pieces again.")] = False,
+    region: _Region = str(_DATA),
+) -> None:
+    """Move an F-AP's pieces to the others, so that it can be stopped with no loss."""
+    from fogcache._remote import Remote
+
+    remote = Remote.locate(region)
+    remote.call("DELETE" if undo else "POST", "/drain", fap=fap)
+    if not undo:
+        remote.wait_until_drained(fap)
+    print(f"{fap} takes pieces again." if undo else f"{fap} holds nothing, and can be stopped.")
+
+
+@app.command("export")
+def export_(file: Path, region: _Region = str(_DATA)) -> None:
+    """Write the models, counts and catalogue to a file. It names users' requests; guard it."""
+    from fogcache._export import export
+    from fogcache._remote import Remote
+
+    print(f"Exported {export(Remote.locate(region), file)}.")
+
+
+@app.command("import")
+def import_(file: Path, region: _Region = str(_DATA)) -> None:
+    """Give a running region what another has exported."""
+    from fogcache._export import import_
+    from fogcache._remote import Remote
+
+    imported = import_(Remote.locate(region), file, lambda line: print(line, file=sys.stderr))
+    print(f"Imported {imported}.")
+
+
+@app.command()
+def rotate(
+    data: Annotated[
+        Path,
+        typer.Option(
+            "--data", "--file", metavar="DIR_OR_FILE", help="A data folder, or a token file."
+        ),
+    ] = _DATA,
+) -> None:
+    """Replace the region's token. Services that read that file change over as they run."""
+    from fogcache._local import rotate_token
+
+    print(f"The new token is in {rotate_token(data)}")
 
 
 def main() -> None:

@@ -15,3 +15,7 @@ class InputError(FogError, ValueError):
 
 class FormatError(FogError):
     """Stored data has a format version that this release cannot read."""
+
+
+class UnavailableError(FogError):
+    """Work cannot be done just now. The caller of a control route gets 503 and the message."""

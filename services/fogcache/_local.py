@@ -16,9 +16,10 @@ import httpx
 from fogcache._catalogue import read_catalogue
 from fogcache._errors import FogError, InputError
 from fogcache._ports import free_ports, listen
-from fogcache._processes import Child, stop
-from fogcache._secrets import ensure_secret, write_private
+from fogcache._processes import STOP_PATIENCE, Child, stop
+from fogcache._secrets import ensure_secret, renew_secret, write_private
 from fogcache._settings import PREFIX, FapSettings, PredictorSettings, load
+from fogcache._tokens import Tokens, is_secret
 
 HOST = "127.0.0.1"
 REGION_FILE = "region.json"
@@ -35,7 +36,8 @@ class LocalRegion:
         if port + faps - 1 > 65535:
             raise InputError(f"{faps} ports counting up from {port} would pass 65535")
         self.data = data.resolve()
-        self.token = ""
+        self._tokens = Tokens("")
+        self._written_token = ""
         self._settings = settings
         spare = iter(free_ports(4 * faps + 3))
         self._names = [f"fap-{number}" for number in range(1, faps + 1)]
@@ -48,6 +50,10 @@ class LocalRegion:
         self._services: dict[str, Child] = {}
         self._stores: dict[str, Child] = {}
         self._cleanup = contextlib.ExitStack()
+
+    @property
+    def token(self) -> str:
+        return self._tokens.current
 
     @property
     def urls(self) -> list[str]:
@@ -65,7 +71,7 @@ class LocalRegion:
                 listen(HOST, port).close()
             self._prepare()
             cleanup.callback(stop, self._stores.values())
-            cleanup.callback(stop, self._services.values())
+            cleanup.callback(stop, self._services.values(), self._stop_patience)
             cleanup.callback((self.data / REGION_FILE).unlink, missing_ok=True)
             for child in self._children():
                 child.start()
@@ -83,6 +89,8 @@ class LocalRegion:
             if child.revive():
                 notify(f"{child.name} died and was restarted; see {child.log}")
                 self._write_region_file()
+        if self.token != self._written_token:
+            self._write_region_file()
 
     def _children(self) -> list[Child]:
         return [*self._stores.values(), *self._services.values()]
@@ -115,9 +123,10 @@ class LocalRegion:
         secrets = {}
         for name, file in (("TOKEN", "token"), ("USER_KEY", "user-key")):
             if not (os.environ.get(PREFIX + name) or os.environ.get(f"{PREFIX}{name}_FILE")):
-                secrets[name] = ensure_secret(self.data / file)
+                ensure_secret(self.data / file)
+                secrets[f"{name}_FILE"] = str(self.data / file)
         first = load(FapSettings, self._variables(self._names[0]) | secrets)
-        self.token = first.token.get_secret_value()
+        self._tokens, self._stop_patience = first.tokens(), first.drain_timeout + STOP_PATIENCE
 
         server = redis_server()
         for name in self._store_ports:
@@ -152,7 +161,7 @@ class LocalRegion:
         return f"redis://:{self._password}@{HOST}:{self._store_ports[name]}"
 
     def _write_store_configuration(self, name: str) -> Path:
-        """Learning is logged as it happens. Pieces can be fetched again: they are saved on exit."""
+        """Each write is logged, so that a region that is killed comes back as it was."""
         folder = self.data / f"{name}-store"
         folder.mkdir(mode=0o700, exist_ok=True)
         lines = [
@@ -160,8 +169,9 @@ class LocalRegion:
             f"port {self._store_ports[name]}",
             f"requirepass {self._password}",
             'dir "' + "".join(f"\\x{byte:02x}" for byte in os.fsencode(folder)) + '"',
-            "stop-writes-on-bgsave-error no",
-            *(['save ""', "appendonly yes"] if name == "region" else ["save 3600 1"]),
+            'save ""',
+            "appendonly yes",
+            *(["appendfsync no"] if name != "region" else []),  # pieces can be fetched again
         ]
         write_private(folder / "redis.conf", "\n".join(lines) + "\n")
         return folder / "redis.conf"
@@ -208,14 +218,32 @@ class LocalRegion:
             }
             for name in self._names
         ]
+        self._written_token = self.token
         region = {
-            "token": self.token,
+            "token": self._written_token,
             "faps": faps,
             "predictor": service("predictor"),
             "learner": service("learner"),
             "region_store": {"url": self._store_url("region"), "pid": self._stores["region"].pid},
         }
         write_private(self.data / REGION_FILE, json.dumps(region, indent=2) + "\n")
+
+
+def rotate_token(where: Path) -> Path:
+    """Return the token's file, once a region that runs from that folder has taken it up."""
+    path, region = (where / "token", where / REGION_FILE) if where.is_dir() else (where, None)
+    try:
+        old = path.read_text(errors="replace").split()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    if not (old and all(map(is_secret, old))):
+        raise InputError(f"{path} is not a token file")
+    token, deadline = renew_secret(path), time.monotonic() + 5
+    while region and region.exists() and token not in region.read_text():
+        if time.monotonic() > deadline:
+            raise FogError(f"{path} has a new token, but no running region has taken it up")
+        time.sleep(0.05)
+    return path
 
 
 def redis_server() -> str:

@@ -9,9 +9,10 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+STOP_PATIENCE = 15.0
+
 _PR_SET_PDEATHSIG = 1
 _MAX_LOG = 16 * 2**20
-_STOP_PATIENCE = 15.0
 _LONGEST_PAUSE = 10.0
 
 
@@ -70,11 +71,11 @@ class Child:
         return lines[-1].removeprefix("fogcache: ") if lines else "it logged nothing"
 
 
-def stop(children: Iterable[Child]) -> None:
+def stop(children: Iterable[Child], patience: float = STOP_PATIENCE) -> None:
     processes = [child._process for child in children if child._process]
     for process in processes:
         process.terminate()
-    deadline = time.monotonic() + _STOP_PATIENCE
+    deadline = time.monotonic() + patience
     for process in processes:
         try:
             process.wait(max(deadline - time.monotonic(), 0))

@@ -1,6 +1,9 @@
 """A running region, reached through its control API."""
 
+import json
 import os
+import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -13,6 +16,8 @@ from fogcache._errors import FogError, InputError
 from fogcache._local import REGION_FILE
 from fogcache._settings import PREFIX, check_http_url, read_secret
 from fogcache._wire import Member, RegionStatus, from_json
+
+_STALLED = 120.0
 
 
 @dataclass(slots=True)
@@ -57,18 +62,50 @@ class Remote:
     def user_token(self, user: str) -> str:
         return str(self.call("POST", "/user/token", user=user).json()["token"])
 
-    def call(self, method: str, path: str, body: Any = None, **query: str) -> httpx.Response:
+    def wait_until_drained(self, name: str) -> None:
+        left, since = -1, time.monotonic()
+        while True:
+            fap = next((each for each in self.status().faps if each.name == name), None)
+            if not (fap and fap.draining):
+                raise FogError(f"{name} is not draining: {fap.problem if fap else 'it has left'}")
+            if fap.pieces != left:
+                left, since = fap.pieces, time.monotonic()
+            # The head hears of the drain at its next heartbeat, and may place a piece until then.
+            if not left and time.monotonic() - since > 1:
+                return
+            if time.monotonic() - since > _STALLED:
+                raise FogError(f"{name} still holds {left:,} pieces; is there room for them?")
+            time.sleep(0.25)
+
+    def lines(self, path: str) -> Iterator[str]:
+        """A streamed reply from a private route."""
+        response = self.call("POST", path, _stream=True)
+        try:
+            yield from response.iter_lines()
+        except httpx.HTTPError as error:
+            raise FogError(f"the reply broke off: {error}") from error
+        finally:
+            response.close()
+
+    def call(
+        self, method: str, path: str, body: Any = None, *, _stream: bool = False, **query: str
+    ) -> httpx.Response:
         """Ask the first F-AP that answers."""
         problem = "the region has no F-AP"
         for url in self.control_urls:
             try:
-                response = _client().request(
+                request = _client().build_request(
                     method,
                     url + path,
                     params=query,
-                    json=body,
-                    headers={"Authorization": f"Bearer {self.token}"},
+                    content=json.dumps(body),
+                    headers={
+                        "Authorization": f"Bearer {self.token}",
+                        "Content-Type": "application/json",
+                    },
                 )
+                response = _client().send(request, stream=_stream)
+                cause = _cause(response) if response.is_error else ""
             except httpx.HTTPError as error:
                 problem = f"{url} does not answer: {error}"
                 continue
@@ -76,12 +113,19 @@ class Remote:
                 raise InputError(f"{url} is an F-AP's public port; give its control port")
             if response.status_code == 401:
                 raise InputError(f"{url} refused the token")
-            if response.status_code == 422:
-                raise InputError(f"{url} refused the request: {response.text[:200]}")
+            if response.status_code in (404, 413, 422):
+                raise InputError(f"{url} refused the request: {cause}")
             if response.is_error:
-                raise FogError(f"{url} answered {response.status_code}: {response.text[:200]}")
+                raise FogError(f"{url} answered {response.status_code}: {cause}")
             return response
         raise FogError(problem)
+
+
+def _cause(response: httpx.Response) -> str:
+    try:
+        return str(json.loads(response.read())["detail"])[:300]
+    except (ValueError, KeyError, TypeError):
+        return response.text[:300]
 
 
 @cache

@@ -33,8 +33,13 @@ def write_private(path: Path, text: str) -> None:
 
 def ensure_secret(path: Path) -> str:
     if not path.exists():
-        write_private(path, secrets.token_hex(24) + "\n")
+        renew_secret(path)
     return path.read_text().strip()
+
+
+def renew_secret(path: Path) -> str:
+    write_private(path, (secret := secrets.token_hex(24)) + "\n")
+    return secret
 
 
 if __name__ == "__main__":  # the compose file's first step

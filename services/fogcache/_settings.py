@@ -7,6 +7,7 @@ import socket
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from functools import cached_property
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 from urllib.parse import urlsplit
@@ -28,6 +29,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from fogcache._errors import InputError
 from fogcache._planning_files import Rename, read_coverage, read_source
+from fogcache._tokens import MIN_SECRET, Tokens, is_secret
 from fogcache._units import Capacity, parse_duration, parse_size
 from fogcache.policy._predictor import Tuning
 from fogcache.policy._registry import AUTO, DEFAULT_POLICY, Aims, check_policy
@@ -39,7 +41,6 @@ from fogcache.rules._storing import Defaults
 
 PREFIX = "FOGCACHE_"
 DEFAULT_CAPACITY = "256MiB"
-_MIN_SECRET = 16
 _ROUTE = re.compile(r"([A-Za-z0-9._-]*)(/[^=?]*)?=(.*)")
 
 
@@ -82,6 +83,30 @@ def _check_redis_url(url: str) -> str:
     if parts.scheme not in ("redis", "rediss", "unix") or parts.port == 0:
         raise InputError("it must be a URL like redis://host:6379")
     return url
+
+
+def _check_region_url(url: str) -> str:
+    parts = urlsplit(url)
+    scheme, _, kind = parts.scheme.partition("+")
+    if not kind:
+        return _check_redis_url(url)
+    paths = {"sentinel": r"/[^/]+(/[0-9]*)?", "cluster": r"/?"}
+    hosts = [urlsplit(f"//{each}") for each in parts.netloc.rpartition("@")[2].split(",")]
+    if not (
+        scheme in ("redis", "rediss")
+        and kind in paths
+        and re.fullmatch(paths[kind], parts.path)
+        and all(host.hostname and host.port != 0 for host in hosts)
+    ):
+        raise InputError(
+            "it must be like redis+sentinel://host:26379,host:26379/NAME or "
+            "redis+cluster://host:6379,host:6379"
+        )
+    return url
+
+
+def _parse_networks(text: str) -> list[IPv4Network | IPv6Network]:
+    return [ip_network(each, strict=False) for each in _split(text)]
 
 
 Size = Annotated[int, BeforeValidator(_from_text(parse_size)), Field(ge=0)]
@@ -156,16 +181,26 @@ class PlanningSettings(LearningSettings):
 class ServiceSettings(_Settings):
     token: SecretStr = SecretStr("")
     token_file: Path | None = None
+    spare_token: SecretStr = SecretStr("")
     control_host: str = "127.0.0.1"
     control_port: Port = 9100
     log_level: Annotated[
         Literal["debug", "info", "warning", "error"], BeforeValidator(_from_text(str.lower))
     ] = "info"
+    log_format: Literal["json", "text"] | None = None
 
     @model_validator(mode="after")
     def _read_token(self) -> Self:
+        if self.token.get_secret_value():
+            self.token_file = None
         self.token = read_secret("token", self.token, self.token_file)
+        if (spare := self.spare_token.get_secret_value()) and not is_secret(spare):
+            raise InputError(f"{PREFIX}SPARE_TOKEN must be {MIN_SECRET} or more ASCII characters")
         return self
+
+    def tokens(self) -> Tokens:
+        token, spare = self.token.get_secret_value(), self.spare_token.get_secret_value()
+        return Tokens(token, self.token_file, spare)
 
 
 class UeSettings(ServiceSettings):
@@ -180,7 +215,7 @@ class UeSettings(ServiceSettings):
 
 
 class _StoreSettings(ServiceSettings):
-    region_store: RedisUrl
+    region_store: Annotated[str, AfterValidator(_check_region_url)]
     architecture: Annotated[int, Field(ge=1, le=2)] = 1
 
 
@@ -209,6 +244,7 @@ class _RegionSettings(_StoreSettings, ChoiceSettings):
 
 class PredictorSettings(_RegionSettings, LearnerSettings, PlanningSettings):
     catalogue: Path | None = None
+    max_stored_users: Count = 100_000
 
     @model_validator(mode="after")
     def _read_key(self) -> Self:
@@ -247,6 +283,11 @@ class FapSettings(_RegionSettings, AimSettings):
     coverage: Path | None = None
     fill_rate: Annotated[Size, Field(gt=0)] = 8 * 2**20
     max_objects: Count = 250_000
+    max_connections: Count = 10_000
+    drain_timeout: Duration = 15.0
+    trusted_proxies: Annotated[
+        list[IPv4Network | IPv6Network], NoDecode, BeforeValidator(_from_text(_parse_networks))
+    ] = []
 
     @field_validator("origin")
     @classmethod
@@ -321,11 +362,11 @@ def read_secret(field: str, value: SecretStr, path: Path | None) -> SecretStr:
     text = value.get_secret_value()
     if not text and path:
         try:
-            text = path.read_text(errors="replace").strip()
+            text = path.read_text(errors="replace").strip().partition("\n")[0].strip()
         except OSError as error:
             raise InputError(f"{name}_FILE: cannot read {path}: {error.strerror}") from error
-    if len(text) < _MIN_SECRET or not (text.isascii() and text.isprintable()):
+    if not is_secret(text):
         raise InputError(
-            f"{name} or {name}_FILE must give a secret of {_MIN_SECRET} or more ASCII characters"
+            f"{name} or {name}_FILE must give a secret of {MIN_SECRET} or more ASCII characters"
         )
     return SecretStr(text)

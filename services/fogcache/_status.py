@@ -12,6 +12,9 @@ def problems(status: RegionStatus) -> list[str]:
     found = [f"{fap.name}: {fap.problem}" for fap in status.faps if fap.problem]
     if status.head is None:
         found.append("the region has no head")
+    found += [f"{fap.name}: its Redis is full" for fap in status.faps if fap.full]
+    if not status.region_store:
+        found.append("the region store does not answer")
     if status.learning is None:
         found.append("the predictor does not answer")
     elif status.learning.problem:
@@ -41,7 +44,7 @@ def print_status(status: RegionStatus) -> None:
         table.add_row(
             fap.name,
             fap.url,
-            "not ready" if fap.problem else role,
+            "draining" if fap.draining else "not ready" if fap.problem else role,
             f"{fap.users:,}",
             f"{fap.pieces:,}",
             format_size(fap.stored_bytes),

@@ -1,4 +1,4 @@
-"""What the services tell one another over HTTP. `Entry` and `Member` are also stored formats."""
+"""What the services tell one another over HTTP. `Entry`, `Member` and `Record` are also stored."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -165,8 +165,37 @@ class Sweep:
 
 
 @dataclass(slots=True)
+class Recall:
+    """How many purges an F-AP's process, known by a random name, has told of already."""
+
+    name: str
+    count: int
+
+
+@dataclass(slots=True)
+class Recollection:
+    next: Recall
+    bans: list[Ban]
+
+
+@dataclass(slots=True)
+class Record:
+    """A line of an export. `name` is a user's hash, and the values of `fields` are base64."""
+
+    kind: str
+    policy: str
+    name: str
+    fields: dict[str, str]
+
+
+@dataclass(slots=True)
+class Records:
+    records: list[Record]
+
+
+@dataclass(slots=True)
 class Purged:
-    """An F-AP that was not reached drops the objects when it next hears from the head."""
+    """An F-AP that was not reached applies the purge before it uses its cache again."""
 
     objects: int
     unreached: list[str]
@@ -218,13 +247,17 @@ class Placement:
 
 @dataclass(slots=True)
 class Decision:
-    """Versions to delete, to store, and to start serving, and entries with new headers."""
+    """Versions to delete, to store, and to start serving, and entries with new headers.
+
+    `moved` names the next version of those that are deleted only to be laid out anew.
+    """
 
     number: int
     evict: list[str] = field(default_factory=list)
     place: list[Placement] = field(default_factory=list)
     publish: list[str] = field(default_factory=list)
     refresh: list[Entry] = field(default_factory=list)
+    moved: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(slots=True)
@@ -313,6 +346,7 @@ class FapStatus:
     sent_bytes: int = 0
     origin_bytes: int = 0
     draining: bool = False
+    full: bool = False
 
 
 @dataclass(slots=True)
@@ -357,6 +391,7 @@ class RegionStatus:
     learning: Learning | None
     shadows: list[Shadow] = field(default_factory=list)
     top: list[Popular] = field(default_factory=list)
+    region_store: bool = True
 
     def parsed_capacity(self) -> Capacity:
         return Capacity(self.capacity, self.capacity_unit == "bytes")

@@ -2,6 +2,7 @@
 
 import logging
 
+from fogcache._logs import event
 from fogcache._settings import FapSettings
 from fogcache._tasks import Tasks
 from fogcache._wire import Consultation
@@ -44,10 +45,14 @@ class Adviser:
             answer = await self._peers.post(settings.predictor, "predict", message, Answer, timeout)
         except PeerError as error:
             if not self._away:
-                log.warning("deciding without the predictor until it is back: %s", error)
+                log.warning(
+                    "deciding without the predictor until it is back: %s",
+                    error,
+                    extra=event("predictor_away"),
+                )
             self._away = True
             return None
         if self._away:
-            log.info("the predictor is back")
+            log.info("the predictor is back", extra=event("predictor_back"))
         self._away = False
         return answer

@@ -6,6 +6,7 @@ import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from fogcache._errors import FormatError
 from fogcache._ports import listen
 from fogcache._service import Chore, serving
 from fogcache._settings import FapSettings
@@ -38,14 +39,21 @@ async def service(settings: FapSettings) -> AsyncIterator[None]:
 
         # They stop in the reverse order, so open responses can still use the region as they end.
         await enter(serving(build_control(node).build(), private))
-        await enter(Chore("the heartbeat", cluster.beat, BEAT_SECONDS, STORE_ERRORS))
-        await enter(Chore("taking office", cluster.govern, 0.0, (PeerError,)))
+        await enter(
+            Chore("the heartbeat", cluster.beat, BEAT_SECONDS, (FormatError, *STORE_ERRORS))
+        )
+        await enter(Chore("checking for purges", node.vigil.check, BEAT_SECONDS))
+        await enter(Chore("logging purges", node.vigil.write_log, BEAT_SECONDS, STORE_ERRORS))
+        await enter(Chore("taking office", cluster.govern, 0.0, (PeerError, *STORE_ERRORS)))
         await enter(Chore("checking Redis", replica.check_store, BEAT_SECONDS))
         await enter(Chore("reporting to the head", reporter.send, 0.0, (PeerError,)))
         await enter(Chore("sharing users", users.share, settings.cycle, STORE_ERRORS))
         if access_log := node.proxy.access_log:
             await enter(Chore("writing the access log", access_log.flush, 0.25, (OSError,)))
-        await enter(serving_clients(node.proxy, public))
+        await enter(
+            serving_clients(node.proxy, public, settings.max_connections, settings.drain_timeout)
+        )
+        stack.callback(setattr, cluster, "stopping", True)
         gc.freeze()  # what was imported need not be searched for cycles again and again
         log.info("%s serves %s at %s", me.name, node.router.describe(), me.url)
         yield
@@ -59,6 +67,9 @@ def _own_url(host: str, port: int) -> str:
 
 def _export(node: Node) -> None:
     _metrics.HEAD.set_function(lambda: node.cluster.head is not None)
+    _metrics.READY.set_function(lambda: node.problem() is None)
+    _metrics.STORE_FULL.set_function(lambda: node.replica.full)
+    _metrics.REGION_STORE_UP.set_function(node.cluster.hears_store)
     _metrics.OBJECTS.set_function(lambda: len(node.replica))
     _metrics.STORED_BYTES.set_function(lambda: node.replica.stored_bytes)
     _metrics.STORED_PIECES.set_function(lambda: node.replica.pieces)

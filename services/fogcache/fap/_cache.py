@@ -18,6 +18,7 @@ from fogcache.fap._reader import Copy, Reader
 from fogcache.fap._relay import Relay
 from fogcache.fap._replica import Replica
 from fogcache.fap._reporter import Reporter
+from fogcache.fap._vigil import Vigil
 from fogcache.rules._directives import Directives, request_directives
 from fogcache.rules._reuse import ERROR_STATUSES, Reuse, may_replace_error, reuse
 from fogcache.rules._validation import CLIENT_CONDITIONS, head_confirms
@@ -48,6 +49,7 @@ class Cache:
     relay: Relay
     passage: Passage
     reporter: Reporter
+    vigil: Vigil
     reach: Reach | None
 
     async def answer(self, exchange: Exchange) -> Response:
@@ -55,12 +57,15 @@ class Cache:
         site = exchange.fields.get(NEIGHBOUR_HEADER)
         if site is not None and site != site_of(exchange):
             return refusal(421, "This region caches another origin.")
-        if response := await self._from_copy(lookup):
+        allowed = await self.vigil.allows_hits()
+        if allowed and (response := await self._from_copy(lookup)):
             return response
         if "only-if-cached" in lookup.wants or site is not None:  # section 5.2.1.7
             response = refusal(504, "No suitable response is cached.", "detail=only-if-cached")
             response.outcome = Outcome.PASS
             return response
+        if not allowed:
+            return await self.passage.forward(exchange, "bypass")
         # What has Authorization, or could not be shared last time, is nobody else's business.
         alone = "authorization" in exchange.fields or self.fills.is_unshared(exchange.url)
         if not alone and (response := await self._from_owner(exchange)):

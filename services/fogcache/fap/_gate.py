@@ -4,10 +4,11 @@ import contextlib
 import math
 from urllib.parse import urlsplit
 
-from fogcache._service import is_token
 from fogcache._settings import FapSettings
+from fogcache._tokens import Tokens
 from fogcache._wire import NEIGHBOUR_HEADER, TIME_HEADER, TOKEN_HEADER, USER_TOKEN_HEADER
 from fogcache.fap._exchange import Exchange, Response, refusal
+from fogcache.fap._identity import Identity
 from fogcache.fap._users import Users
 from fogcache.rules._headers import combine, end_to_end
 from fogcache.rules._routing import Router
@@ -16,11 +17,11 @@ _MAX_HOPS = 10
 
 
 class Gate:
-    def __init__(self, settings: FapSettings, router: Router, users: Users) -> None:
+    def __init__(self, settings: FapSettings, router: Router, users: Users, tokens: Tokens) -> None:
         self._router = router
         self._users = users
-        self._token = settings.token.get_secret_value()
-        self._user_header = settings.user_header.lower()
+        self._tokens = tokens
+        self._identity = Identity(settings.user_header, settings.trusted_proxies, tokens)
 
     def check(self, exchange: Exchange) -> Response | None:
         """Return a refusal, or None to let the request in."""
@@ -45,7 +46,7 @@ class Gate:
             return refused
 
         if USER_TOKEN_HEADER not in fields:
-            name = fields.get(self._user_header) or exchange.address
+            name = self._identity.name(exchange)
             exchange.user = self._users.identify(name.encode("latin-1"))
         elif user := self._users.bearer_of(fields[USER_TOKEN_HEADER]):
             exchange.user = user
@@ -56,7 +57,7 @@ class Gate:
         return None
 
     def _set_time(self, exchange: Exchange) -> Response | None:
-        if not is_token(exchange.fields.get(TOKEN_HEADER, ""), self._token):
+        if not self._tokens.accepts(exchange.fields.get(TOKEN_HEADER, "")):
             return refusal(403, "X-Fog-Time needs X-Fog-Token.")
         claimed = math.nan
         with contextlib.suppress(ValueError):

@@ -1,7 +1,7 @@
 """Reads one object's pieces from around the region, and what is missing from the origin."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Iterable, Iterator
+from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from fogcache.fap._reporter import Reporter
 from fogcache.policy._layout import Piece, is_whole
 from fogcache.store._pieces import CHUNK, chunk_spans
 
+_DECISION_LAG = 0.05  # by which another F-AP may be ahead of this one
+_MOVE_PATIENCE = 40  # of those
 _GONE = "the object's pieces are out of reach"
 
 
@@ -49,6 +51,7 @@ class Gathering:
         self._origin = origin
         self._exchange = exchange
         self._entry = entry
+        self._version = entry.version
         self._lost: set[str] = set()
         held = entry if entry.pieces else replica.entry(entry.version)
         self._parts = _parts(held.pieces if held else [], peers.me.name)
@@ -57,15 +60,14 @@ class Gathering:
         """For a range that may be held in memory."""
         if len(self._parts) == 1 and start // CHUNK == (stop - 1) // CHUNK:  # most hits
             chunk = await self._chunk(self._parts[0], start, stop)
-            if chunk is None:
-                raise PeerError(_GONE)
-            return chunk
+            if chunk is not None:
+                return chunk
         if len(self._parts) == 1:
             await self.check([(start, stop)])
         async with aclosing(self.stream(start, stop)) as chunks:
             return b"".join([chunk async for chunk in chunks])
 
-    async def check(self, ranges: Iterable[tuple[int, int]]) -> None:
+    async def check(self, ranges: list[tuple[int, int]]) -> None:
         """Find out, before a long response starts, that it can be finished."""
         needed = {
             part.start: (part, first)
@@ -75,12 +77,15 @@ class Gathering:
         }.values()
         held = await asyncio.gather(*[self._chunk(part, first, first) for part, first in needed])
         lost = [first for (_, first), chunk in zip(needed, held, strict=True) if chunk is None]
+        if lost and await self._follow_move():
+            return await self.check(ranges)
         if not self._parts or (lost and len(self._parts) == 1):
             raise PeerError(_GONE)
         if lost:
             self._begin_patch()
             first, fields = lost[0], self._entry.fields
             (await self._origin.open_range(self._exchange, fields, first, first + 1)).close()
+        return None
 
     async def stream(self, start: int, stop: int) -> AsyncGenerator[bytes]:
         """It reads nothing ahead, so a slow client costs one chunk of memory."""
@@ -95,6 +100,8 @@ class Gathering:
                     start = last
                     yield chunk
                     continue
+                if await self._follow_move():
+                    break
                 self._begin_patch()
                 end = min(part.stop, stop)
                 patch = self._origin.rest(self._exchange, self._entry.fields, start, end)
@@ -112,7 +119,7 @@ class Gathering:
                 yield part, first, last
 
     async def _chunk(self, part: _Part, start: int, stop: int) -> bytes | None:
-        span = Span(self._entry.version, part.start, start, stop)
+        span = Span(self._version, part.start, start, stop)
         for fap in part.faps:
             if fap in self._lost:
                 continue
@@ -126,6 +133,20 @@ class Gathering:
                 PEER_BYTES.value += len(data) * (fap != self._peers.me.name)
                 return data
         return None
+
+    async def _follow_move(self) -> bool:
+        """If the object has been laid out anew, go on with the new pieces."""
+        replica = self._replica
+        if replica.holds(self._version) and not self.patched:
+            await asyncio.sleep(_DECISION_LAG)
+        for _ in range(_MOVE_PATIENCE if self._version in replica.moves else 0):
+            while self._version in replica.moves:
+                self._version = replica.moves[self._version]
+            if entry := replica.entry(self._version):
+                self._parts, self._lost = _parts(entry.pieces, self._peers.me.name), set()
+                return True
+            await asyncio.sleep(_DECISION_LAG)
+        return False
 
     def _begin_patch(self) -> None:
         fields = self._exchange.fields

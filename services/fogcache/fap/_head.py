@@ -1,8 +1,9 @@
 """The cluster head: it asks the predictor, decides, and tells every F-AP, in numbered decisions."""
 
 import asyncio
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import islice
+from types import MappingProxyType
 
 from fogcache._settings import FapSettings
 from fogcache._wire import (
@@ -136,13 +137,14 @@ class Head:
         return version in self._published or version in self._pending
 
     def _evict(self) -> None:
-        if known := list(filter(self._knows, self.ledger.take_evictions())):
+        evictions = self.ledger.take_evictions()
+        if known := {old: new for old, new in evictions.items() if self._knows(old)}:
             self._last_eviction = self._issue(evict=known)
 
     def _issue(
         self,
         *,
-        evict: Sequence[str] = (),
+        evict: Mapping[str, str] = MappingProxyType({}),
         place: Sequence[Placement] = (),
         publish: Sequence[str] = (),
         refresh: Sequence[Entry] = (),
@@ -157,6 +159,7 @@ class Head:
                 entry.version
             ] = entry
         decision = Decision(self._number, list(evict), list(place), list(publish), list(refresh))
+        decision.moved = {old: new for old, new in evict.items() if new}
         return {fap: feed.send(decision) for fap, feed in self._feeds.items()}
 
     def _snapshot(self) -> Snapshot:

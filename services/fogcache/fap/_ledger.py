@@ -62,7 +62,7 @@ class Ledger:
         self._by_key: OrderedDict[str, Entry] = OrderedDict()
         self._by_version: dict[str, Entry] = {}
         self._by_url, self._by_tag = _Index(), _Index()
-        self._evictions: list[str] = []
+        self._evictions: dict[str, str] = {}
         self._refreshed: list[str] = []
 
     def __iter__(self) -> Iterator[Entry]:
@@ -144,8 +144,9 @@ class Ledger:
                 self.policy.remove(entry.key)
                 self._discard(entry, Action.DROP)
 
-    def take_evictions(self) -> list[str]:
-        evictions, self._evictions = self._evictions, []
+    def take_evictions(self) -> dict[str, str]:
+        """Each version, and the one that it has moved to, if any."""
+        evictions, self._evictions = self._evictions, {}
         return evictions
 
     def take_refreshed(self) -> list[Entry]:
@@ -163,7 +164,7 @@ class Ledger:
         if not (held := self._by_version.get(old)):
             return None
         self._remove(held)
-        self._evictions.append(old)
+        self._evictions[old] = new
         if isinstance(self.policy, Placed):  # the number of copies may change
             self.policy.remove(held.key)
             if not self._make_room(held):
@@ -247,5 +248,5 @@ class Ledger:
     def _discard(self, entry: Entry, action: Action) -> None:
         self._remove(entry)
         del self._hits[entry.key]
-        self._evictions.append(entry.version)
+        self._evictions[entry.version] = ""
         DECISIONS[action].inc()

@@ -96,6 +96,9 @@ SOURCES = {
     for source in ("local", "peer", "origin")
 }
 REACH_HITS = Tally("fogcache_reach_hits", "Hits on an F-AP that covers the user, under a planner.")
+IGNORED_IDENTITIES = Tally("fogcache_ignored_identities", "User headers from untrusted clients.")
+UNLISTED_USERS = Tally("fogcache_unlisted_users", "Requests whose user the roster had no room for.")
+REFUSED_CONNECTIONS = Tally("fogcache_refused_connections", "Connections over the limit.")
 FOLDED_EVENTS = Tally("fogcache_folded_events", "Hits reported only as a count, under load.")
 DROPPED_EVENTS = Tally("fogcache_dropped_events", "Events that reached no head.")
 DROPPED_LOG_LINES = Tally(
@@ -120,6 +123,9 @@ SHADOW_HITS = Counter(
     ["policy", "capacity"],
 )
 HEAD = Gauge("fogcache_head", "1 while this F-AP is the cluster head.")
+READY = Gauge("fogcache_ready", "1 while this F-AP is ready.")
+STORE_FULL = Gauge("fogcache_store_full", "1 while this F-AP's Redis refuses writes.")
+REGION_STORE_UP = Gauge("fogcache_region_store_up", "1 while this F-AP reaches the region store.")
 OBJECTS = Gauge("fogcache_directory_objects", "Objects in this F-AP's copy of the directory.")
 STORED_BYTES = Gauge("fogcache_stored_bytes", "Bytes of the pieces in this F-AP's Redis.")
 STORED_PIECES = Gauge("fogcache_stored_pieces", "Pieces in this F-AP's Redis.")

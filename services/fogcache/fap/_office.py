@@ -24,7 +24,7 @@ from fogcache.store._models import HazardStore
 log = logging.getLogger(__name__)
 
 _CHECKPOINT_SECONDS = 5.0
-_LAST_CHECKPOINT_PATIENCE = 1.0
+_SAVE_PATIENCE = 1.0
 
 
 class Office:
@@ -58,14 +58,15 @@ class Office:
             self.planning.observe(report)
         await self.head.report(report, self._prefetch)
 
-    async def aclose(self, *, save: bool = False) -> None:
+    async def save(self) -> None:
+        with contextlib.suppress(*STORE_ERRORS):
+            await asyncio.wait_for(self._checkpoint(), _SAVE_PATIENCE)
+
+    async def aclose(self) -> None:
         await asyncio.gather(*(chore.stop() for chore in self._chores))
         await self._prefetches.aclose()
         await self.head.aclose()
         UNMENDED.set(0)
-        if save:
-            with contextlib.suppress(*STORE_ERRORS):
-                await asyncio.wait_for(self._checkpoint(), _LAST_CHECKPOINT_PATIENCE)
 
     def _prefetch(self, key: str, recipe: str) -> None:
         self._prefetches.spawn(self._courier.send(Errand(url_of(key), recipe)))

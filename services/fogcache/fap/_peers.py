@@ -9,6 +9,7 @@ import aiohttp
 
 from fogcache._costs import count_signalling
 from fogcache._errors import FogError
+from fogcache._tokens import Tokens
 from fogcache._wire import Member, from_json, to_json
 
 T = TypeVar("T")
@@ -32,15 +33,16 @@ class PeerTimeoutError(PeerError):
 class Peers:
     """`members` is the region as last heard from the store. `local` holds this F-AP's handlers."""
 
-    def __init__(self, me: Member, token: str) -> None:
+    def __init__(self, me: Member, tokens: Tokens) -> None:
         self.me = me
+        self.heard_at = 0.0  # when another F-AP last answered
+        self._tokens = tokens
         self.members = {me.name: me}
         self._met = {me.name: (me, time.monotonic())}
         self._resting_until: dict[str, float] = {}
         self.local: dict[str, Callable[[Any], Awaitable[Any]]] = {}
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
-            headers={"Authorization": f"Bearer {token}"},
             skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
             read_bufsize=256 * 1024,
             cookie_jar=aiohttp.DummyCookieJar(),
@@ -56,7 +58,9 @@ class Peers:
             except FogError as error:
                 raise PeerError(str(error)) from error
             return answer
-        return await self.post(self._control_url(fap), route, message, reply, timeout)
+        answer = await self.post(self._control_url(fap), route, message, reply, timeout)
+        self.heard_at = time.monotonic()
+        return answer
 
     async def call_while(
         self, needed: Callable[[], bool], fap: str, route: str, message: object, timeout: float
@@ -86,6 +90,7 @@ class Peers:
             response = await self._session.post(
                 f"{self._control_url(fap)}/_internal/{route}",
                 data=to_json(message),
+                headers=self._credentials(),
                 timeout=aiohttp.ClientTimeout(sock_read=patience),
                 allow_redirects=False,
             )
@@ -103,6 +108,9 @@ class Peers:
     def recent_members(self) -> list[str]:
         return list(self._met)
 
+    def _credentials(self) -> dict[str, str]:
+        return {"Authorization": f"Bearer {self._tokens.current}"}
+
     def _control_url(self, fap: str) -> str:
         if fap not in self._met:
             raise PeerError(f"{fap} is not in the region")
@@ -116,6 +124,7 @@ class Peers:
             async with self._session.post(
                 f"{url}/_internal/{route}",
                 data=data,
+                headers=self._credentials(),
                 timeout=aiohttp.ClientTimeout(timeout),
                 allow_redirects=False,
             ) as response:

@@ -40,7 +40,7 @@ class Proxy:
         if not _NOT_PLAIN.isdisjoint(exchange.fields) or self.gate.check(exchange):
             return None
         entry = cache.replica.find(exchange.url, exchange.fields)
-        if entry is None or exchange.url in cache.fills.by_url:
+        if not entry or exchange.url in cache.fills.by_url or time.monotonic() >= cache.vigil.until:
             return None
         age = exchange.arrived - entry.freshness.born
         left = entry.freshness.lifetime - age

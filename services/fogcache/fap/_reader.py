@@ -92,7 +92,7 @@ class Reader:
             case [(int(start), int(stop))] if stop - start <= CHUNK:
                 response.body = await gathering.read(start, stop)
             case _:
-                await gathering.check(part for part in parts if isinstance(part, tuple))
+                await gathering.check([part for part in parts if isinstance(part, tuple)])
                 response.stream = _assemble(selection, gathering.stream)
         if gathering.patched:
             response.outcome, response.cache_status = Outcome.MISS, "fwd=partial; detail=lost-piece"

@@ -8,8 +8,7 @@ from contextlib import aclosing
 import aiohttp
 from starlette.types import Receive, Send
 
-from fogcache._errors import FogError
-from fogcache._service import UnavailableError
+from fogcache._errors import FogError, UnavailableError
 from fogcache._wire import Relayed, RelayedHead, from_json, to_json
 from fogcache.fap._exchange import Exchange, Response
 from fogcache.fap._fills import Fills

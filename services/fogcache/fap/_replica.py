@@ -3,9 +3,12 @@
 import asyncio
 import contextlib
 import logging
+import time
+from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 
-from fogcache._service import UnavailableError
+from fogcache._errors import UnavailableError
+from fogcache._logs import event
 from fogcache._wire import Decision, Decisions, Entry, Placement, Position, Snapshot, Span
 from fogcache.fap._chunks import Chunks
 from fogcache.fap._hot import HotTier
@@ -14,12 +17,14 @@ from fogcache.policy._layout import Piece
 from fogcache.rules._bans import Bans
 from fogcache.rules._headers import Fields
 from fogcache.rules._variants import variant
-from fogcache.store._connection import STORE_ERRORS
+from fogcache.store._connection import REFUSALS, STORE_ERRORS
 from fogcache.store._pieces import PieceStore, chunk_spans
 
 log = logging.getLogger(__name__)
 
 _SMALL_PIECE = 64 * 1024
+_FULL_REST = 3.0
+_MAX_MOVES = 10_000
 
 
 class Replica:
@@ -33,10 +38,11 @@ class Replica:
         self.hot = hot
         self.bans = Bans()
         self.fence = 0
-        self.synced = False
+        self.loaded = self.synced = self.full = self.draining = False
         self.storing = True
-        self.pieces = 0
-        self.stored_bytes = 0
+        self.pieces = self.stored_bytes = self.bytes = 0
+        self.moves: OrderedDict[str, str] = OrderedDict()  # the latest, from version to version
+        self._refused_at = 0.0
         self._store = store
         self._peers = peers
         self._origin = origin
@@ -70,14 +76,16 @@ class Replica:
                 return None if self.bans.covers(url, entry.tags, entry.stamp) else entry
         return None
 
-    async def load(self) -> None:
-        self._adopt(await self._store.load(self._origin))
-        self.fence = self._epoch
+    def distrust(self) -> None:
+        """Serve nothing until the head has sent the directory again."""
+        self.synced, self._wants_snapshot = False, True
 
     async def directory(self, _: None = None) -> Snapshot:
         return Snapshot(self._epoch, self._number, list(self._published.values()))
 
     async def _read(self, span: Span) -> bytes:
+        if not self.storing:
+            raise UnavailableError("this F-AP's Redis does not answer")
         try:
             return await self._store.read(span)
         except STORE_ERRORS as error:
@@ -89,6 +97,15 @@ class Replica:
         if answers and (not self.storing or self._store.found_empty):
             self._wants_snapshot = True
         self.storing = answers
+        if answers and not (self.loaded or self.synced):
+            async with self._lock:
+                with self._tolerating_store_errors():
+                    if not self.synced:
+                        self._adopt(await self._store.load(self._origin))
+                        self.fence, self.loaded = max(self.fence, self._epoch), True
+        is_rested = time.monotonic() - self._refused_at > _FULL_REST
+        if answers and self.full and is_rested and await self._store.takes_writes():
+            self.full, self._wants_snapshot = False, True
 
     async def apply(self, message: Decisions) -> Position:
         """Refuse an old head, and ask for a snapshot at any gap."""
@@ -123,6 +140,9 @@ class Replica:
 
     async def _apply(self, decision: Decision) -> list[str]:
         self._number = decision.number
+        self.moves.update(decision.moved)
+        while len(self.moves) > _MAX_MOVES:
+            self.moves.popitem(last=False)
         for version in decision.evict:
             if entry := self._versions.pop(version, None):
                 self._count(entry, -1)
@@ -147,6 +167,8 @@ class Replica:
     async def _copy(self, placement: Placement) -> bool:
         version, piece = placement.entry.version, self._own_piece(placement.entry)
         assert piece
+        if not self.storing:
+            return False
         async with (
             self._small_copies if piece.stop - piece.start <= _SMALL_PIECE else self._large_copies
         ):
@@ -155,6 +177,9 @@ class Replica:
                     span = Span(version, piece.start, start, stop)
                     data = await self._staged.get(placement.source, span)
                     await self._store.write(version, start, data)
+            except REFUSALS as error:
+                self._note_full(error)
+                return False
             except (PeerError, *STORE_ERRORS) as error:
                 log.warning("could not store a piece of version %s: %s", version, error)
                 return False
@@ -166,7 +191,7 @@ class Replica:
         for version in gone:
             self.hot.discard(version)
         self._published, self._by_url, self._versions = {}, {}, {}
-        self.pieces = self.stored_bytes = 0
+        self.pieces = self.stored_bytes = self.bytes = 0
         for entry in snapshot.entries + snapshot.pending:
             self._add(entry)
         for entry in snapshot.entries:
@@ -175,6 +200,7 @@ class Replica:
     def _publish(self, entry: Entry) -> None:
         self._withdraw(entry)
         self._published[entry.version] = entry
+        self.bytes += entry.size
         variants = self._by_url.setdefault(entry.url, [])
         variants.append(entry)
         # RFC 9111 section 4.1: an origin may have left Vary off its default response by mistake.
@@ -182,6 +208,7 @@ class Replica:
 
     def _withdraw(self, entry: Entry) -> None:
         if published := self._published.pop(entry.version, None):
+            self.bytes -= published.size
             self._by_url[entry.url].remove(published)
             if not self._by_url[entry.url]:
                 del self._by_url[entry.url]
@@ -199,13 +226,30 @@ class Replica:
         return next((piece for piece in entry.pieces if piece.fap == self._peers.me.name), None)
 
     def _position(self, *, accepted: bool, failed: list[str] | None = None) -> Position:
-        return Position(self._epoch, self._number, self.fence, accepted, self.storing, failed or [])
+        return Position(
+            self._epoch,
+            self._number,
+            self.fence,
+            accepted,
+            self.storing,
+            failed or [],
+            self.full,
+            self.draining,
+        )
+
+    def _note_full(self, error: Exception) -> None:
+        """What it holds can still be read and deleted."""
+        if not self.full:
+            log.warning("this F-AP's Redis takes no writes: %s", error, extra=event("store_full"))
+        self.full, self._refused_at = True, time.monotonic()
 
     @contextlib.contextmanager
     def _tolerating_store_errors(self) -> Iterator[None]:
         """Without its Redis an F-AP still follows the directory, and serves from its peers."""
         try:
             yield
+        except REFUSALS as error:
+            self._note_full(error)
         except STORE_ERRORS as error:
-            log.warning("this F-AP's Redis failed: %s", error)
+            log.warning("this F-AP's Redis failed: %s", error, extra=event("store_failed"))
             self.storing = False

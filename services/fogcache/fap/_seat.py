@@ -2,7 +2,7 @@
 
 import asyncio
 
-from fogcache._service import UnavailableError
+from fogcache._errors import UnavailableError
 from fogcache._wire import Move
 from fogcache.fap._metrics import BEST_RESPONSES
 from fogcache.fap._peers import PeerError, Peers

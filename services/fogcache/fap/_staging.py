@@ -5,8 +5,7 @@ import secrets
 from bisect import bisect_right
 from collections.abc import AsyncGenerator, Callable
 
-from fogcache._errors import FogError
-from fogcache._service import UnavailableError
+from fogcache._errors import FogError, UnavailableError
 from fogcache._wire import Span
 
 _WINDOW = 4 * 2**20

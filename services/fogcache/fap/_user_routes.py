@@ -9,8 +9,9 @@ from typing import Annotated, Any
 from fastapi import Depends, HTTPException, Query, Request, Response
 from pydantic import ValidationError
 
+from fogcache._control_port import Bearer, Control
 from fogcache._costs import count_signalling
-from fogcache._service import Bearer, Control, UnavailableError, is_token
+from fogcache._errors import UnavailableError
 from fogcache._wire import Farewell, Model, Upload, Visit, from_json
 from fogcache.fap._node import Node
 from fogcache.fap._peers import PeerError
@@ -35,7 +36,7 @@ def add_user_routes(control: Control, node: Node) -> None:
         """The region's token acts for any user, and a user's token for that user alone."""
         token = credentials.credentials if credentials else ""
         named = users.identify(name.encode()) if name else None
-        if is_token(token, settings.token.get_secret_value()):
+        if node.tokens.accepts(token):
             if named is None:
                 raise HTTPException(422, "name the user with ?user=")
             return named

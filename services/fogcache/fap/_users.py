@@ -2,8 +2,10 @@
 
 import asyncio
 
+from fogcache._errors import UnavailableError
 from fogcache._secrets import UserKey
-from fogcache._service import UnavailableError, is_token
+from fogcache._tokens import is_token
+from fogcache.fap._metrics import UNLISTED_USERS
 from fogcache.store._cluster import ClusterStore
 from fogcache.store._connection import STORE_ERRORS
 
@@ -31,6 +33,8 @@ class Users:
     def sight(self, user: str, time: float) -> None:
         if len(self._roster) < _MAX_ROSTER or user in self._roster:
             self._roster[user] = time
+        else:
+            UNLISTED_USERS.value += 1
 
     async def forget(self, user: str) -> None:
         async with self._sharing:

@@ -7,10 +7,11 @@ from collections.abc import AsyncIterator
 
 from prometheus_client import Counter, Histogram
 
+from fogcache._control_port import Control
 from fogcache._costs import learning_cpu
 from fogcache._errors import InputError
 from fogcache._ports import listen
-from fogcache._service import Chore, Control, serving
+from fogcache._service import Chore, serving
 from fogcache._settings import LearnerSettings
 from fogcache.policy._features import Vector
 from fogcache.store._connection import STORE_ERRORS, Connection, region_connection
@@ -83,7 +84,7 @@ async def service(settings: LearnerSettings) -> AsyncIterator[None]:
     async def unready() -> str | None:
         return None if await connection.answers() else "the region store does not answer"
 
-    control = Control("fogcache learner", settings.token.get_secret_value(), unready)
+    control = Control("fogcache learner", settings.tokens(), unready)
     await connection.open()
     learner = Learner(connection, settings.user_retention)
     async with (

@@ -28,6 +28,7 @@ class User:
 
     name: str
     row: int
+    has_model: bool = False
     last_time: float = 0.0
     history: OrderedDict[str, float] = field(default_factory=OrderedDict)
     monitor: LossMonitor = field(default_factory=LossMonitor)
@@ -54,7 +55,7 @@ class Audience:
         return self._by_name.get(name)
 
     def join(self, name: str, profile: Profile) -> User:
-        user = self._by_name[name] = User(name, len(self._by_row))
+        user = self._by_name[name] = User(name, len(self._by_row), profile.weights is not None)
         self._by_row.append(user)
         if user.row == len(self._weights):
             self._weights = np.concatenate([self._weights, np.zeros_like(self._weights)])

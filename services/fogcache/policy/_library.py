@@ -1,6 +1,7 @@
 """The contents that the region knows: features, and request counts that fade."""
 
 from collections import OrderedDict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,9 @@ class Library:
 
     def __len__(self) -> int:
         return len(self._by_key)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._by_key)
 
     def get(self, key: str) -> Content | None:
         return self._by_key.get(key)

@@ -128,6 +128,7 @@ class Predictor:
         self.training.discard(name)
         if user := self.audience.get(name):
             self.audience.weights(user)[:] = weights
+            user.has_model = True
 
     def popularity(self, keys: list[str]) -> dict[str, float]:
         """Equation 5. Unknown contents score 0."""

@@ -3,22 +3,35 @@
 import contextlib
 import logging
 from collections.abc import AsyncIterator, Iterator
+from functools import partial
 
 import numpy as np
 from fastapi import HTTPException
 
 from fogcache._catalogue import Catalogue, read_catalogue
+from fogcache._control_port import Control
+from fogcache._errors import FormatError, UnavailableError
 from fogcache._ports import listen
 from fogcache._secrets import UserKey
-from fogcache._service import Chore, Control, UnavailableError, serving
+from fogcache._service import Chore, serving
 from fogcache._settings import PredictorSettings
-from fogcache._wire import Consultation, Farewell, Learning, Observation, Outlook, Upload, Visit
+from fogcache._wire import (
+    Consultation,
+    Farewell,
+    Learning,
+    Observation,
+    Outlook,
+    Records,
+    Upload,
+    Visit,
+)
 from fogcache.policy._device import Briefing
 from fogcache.policy._predictor import PREDICTORS, RepairedPredictor
 from fogcache.policy._questions import Answer
 from fogcache.policy.planning._plans import PLANNERS
 from fogcache.predictor._engine import Engine
 from fogcache.predictor._planning import Planning
+from fogcache.store._archive import check, fields_of
 from fogcache.store._connection import STORE_ERRORS, Connection, region_connection
 
 log = logging.getLogger(__name__)
@@ -69,6 +82,22 @@ def _control(
         with _store_needed():
             await engine.upload(upload.user, np.array(upload.model.weights))
 
+    async def save(_: None) -> None:
+        with _store_needed():
+            await _checkpoint(engine, planning)
+
+    async def absorb(message: Records) -> None:
+        try:
+            for record in message.records:
+                check(record)
+        except (ValueError, FormatError) as error:
+            raise HTTPException(422, str(error)) from error
+        with _store_needed():
+            for record in message.records:
+                await engine.absorb(record)
+                if planning and (record.kind, record.policy) == ("planner", settings.policy):
+                    await planning.restore(fields_of(record)["state"])
+
     async def status(_: None) -> Learning:
         predictor = engine.predictor
         return Learning(
@@ -80,13 +109,15 @@ def _control(
             planning.problem if planning else None,
         )
 
-    control = Control("fogcache predictor", settings.token.get_secret_value(), unready)
+    control = Control("fogcache predictor", settings.tokens(), unready)
     control.internal("predict", Consultation, predict)
     control.internal("observe", Observation, observe)
     control.internal("catalogue", Catalogue, describe)
     control.internal("visit", Visit, visit)
     control.internal("farewell", Farewell, farewell)
     control.internal("upload", Upload, upload)
+    control.internal("save", type(None), save)
+    control.internal("import", Records, absorb)
     control.internal("learning", type(None), status)
     return control
 
@@ -97,6 +128,12 @@ def _store_needed() -> Iterator[None]:
         yield
     except STORE_ERRORS as error:
         raise UnavailableError(f"the region store failed: {error}") from error
+
+
+async def _checkpoint(engine: Engine, planning: Planning | None) -> None:
+    await engine.checkpoint()
+    if planning:
+        await planning.checkpoint()
 
 
 async def _start_planning(settings: PredictorSettings, connection: Connection) -> Planning:
@@ -122,11 +159,7 @@ async def service(settings: PredictorSettings) -> AsyncIterator[None]:
     await engine.describe(catalogue)
     planning = await _start_planning(settings, connection) if settings.policy in PLANNERS else None
 
-    async def checkpoint() -> None:
-        if planning:
-            await planning.checkpoint()
-        await engine.checkpoint()
-
+    checkpoint = partial(_checkpoint, engine, planning)
     try:
         async with (
             Chore("collecting weights", engine.collect_weights, 0.0, STORE_ERRORS),

@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import json
 import time
 from collections.abc import Iterable
 
 from fogcache._costs import count_signalling, learning_cpu
+from fogcache._errors import UnavailableError
 from fogcache._settings import PredictorSettings
-from fogcache._wire import Farewell, Visit
+from fogcache._wire import Farewell, Record, Visit
 from fogcache.policy._audience import Profile, User
 from fogcache.policy._device import Briefing
 from fogcache.policy._features import Features, Vector
@@ -15,12 +17,14 @@ from fogcache.policy._predictor import Predictor
 from fogcache.policy._questions import Answer, Question, url_of
 from fogcache.predictor import _metrics
 from fogcache.predictor._briefing import brief
+from fogcache.store._archive import Archive, fields_of
 from fogcache.store._cluster import ClusterStore
 from fogcache.store._connection import Connection
 from fogcache.store._jobs import JobQueue
 from fogcache.store._models import CatalogueStore, ModelStore
 
 _JOB_PATIENCE = 60.0
+_MAX_UNSAVED = 100_000
 _SETTLE_PATIENCE = 20.0
 
 
@@ -32,6 +36,7 @@ class Engine:
         self.retrainings = 0
         self._settings = settings
         self._policy = settings.policy
+        self._connection = connection
         self._catalogue = CatalogueStore(connection)
         self._cluster = ClusterStore(connection)
         self._models = ModelStore(
@@ -65,6 +70,8 @@ class Engine:
     async def answer(self, question: Question, settle: bool) -> Answer:
         keys = {request.key for request in question.requests}
         users = {request.user for request in question.requests}
+        if len(self._unsaved_contents) > 2 * self._settings.max_contents + _MAX_UNSAVED:
+            raise UnavailableError("the region store takes no writes, so nothing more is learned")
         async with self._lock:
             self._real_time = not settle
             profiles = await self._profiles(users)
@@ -131,6 +138,29 @@ class Engine:
                     self.predictor.library.describe(key, features)
                     self._unsaved_contents.add(key)
 
+    async def absorb(self, record: Record) -> None:
+        """Take an imported record into the store, and into memory if it is for this policy."""
+        predictor, library = self.predictor, self.predictor.library
+        async with self._lock:
+            await Archive(self._connection).absorb(
+                record, self._settings.user_retention, with_histories=not predictor.on_devices
+            )
+            if record.kind == "catalogue":
+                library.doubt_features()
+            if record.policy != self._policy:
+                return
+            if record.kind == "regional":
+                predictor.regional, _ = await self._models.regional()
+            elif record.kind == "contents":
+                for key, data in fields_of(record).items():
+                    features, count = json.loads(data)
+                    content = library.describe(key, features)
+                    content.count, content.counted_at = count, library.age
+                self._unsaved_contents.update(record.fields, library.trim())
+            elif record.kind == "user" and (user := predictor.audience.get(record.name)):
+                predictor.audience.leave(user)  # to be read again at the next request
+                self._unsaved_users.discard(user.name)
+
     async def collect_weights(self) -> None:
         results = await self._jobs.results(self._policy)
         async with self._lock:
@@ -171,7 +201,13 @@ class Engine:
     async def checkpoint(self) -> None:
         """Save what has changed, in steps small enough to let predictions through."""
         library, audience = self.predictor.library, self.predictor.audience
-        await self._models.save_regional(self.predictor.regional, library.age)
+        await self._connection.stamp()
+        if self._connection.found_empty:  # it came back empty, so all in memory is unsaved
+            self._connection.found_empty = False
+            self._unsaved_contents.update(library)
+            self._unsaved_users.update(user.name for user in audience)
+        async with self._lock:
+            await self._models.save_regional(self.predictor.regional, library.age)
         for keys in _steps(self._unsaved_contents, 500):
             async with self._lock:
                 await self._models.save_contents({key: library.get(key) for key in keys})
@@ -179,9 +215,10 @@ class Engine:
         for names in _steps(self._unsaved_users, 50):
             async with self._lock:
                 await self._save_histories([user for name in names if (user := audience.get(name))])
+        _metrics.DROPPED_USERS.inc(await self._models.trim(self._settings.max_stored_users))
         if self._erased:
             async with self._lock:
-                self._erased = not await self._models.compact()
+                self._erased = not await self._connection.rewrite_log()
 
     async def _profiles(self, names: Iterable[str]) -> dict[str, Profile]:
         absent = [name for name in names if not self.predictor.audience.get(name)]

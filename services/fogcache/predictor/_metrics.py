@@ -24,3 +24,4 @@ UNPLANNED = Counter(
     "fogcache_planner_dropped_requests_total", "Requests that a full slot left out."
 )
 PLAN_DURATION = Histogram("fogcache_planner_duration_seconds", "Time for one planning step.")
+DROPPED_USERS = Counter("fogcache_predictor_dropped_users_total", "Stored users over the limit.")

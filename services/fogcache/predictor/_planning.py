@@ -90,7 +90,7 @@ class Planning:
         async with self._lock:
             if self._policy == Q_VFA:
                 with contextlib.suppress(*STORE_ERRORS):
-                    catalogue = await self._catalogue.look_up(list(map(url_of, slot.latest)))
+                    catalogue = await self._catalogue.look_up(list(map(url_of, slot.places)))
             try:
                 self._plan = await asyncio.to_thread(plan)
             except Exception as error:

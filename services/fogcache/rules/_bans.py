@@ -14,6 +14,7 @@ class Ban:
     prefixes: list[str] = field(default_factory=list)
     tags: list[str] = field(default_factory=list)
     before: float = 0.0
+    id: str = ""
 
 
 class Bans:

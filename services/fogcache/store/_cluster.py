@@ -14,7 +14,8 @@ _EPOCH = "fog:{cluster}:epoch"
 _ROSTER = "fog:{cluster}:roster:"
 
 # Only the store's clock is used, so the F-APs' clocks need not agree. A new epoch also passes the
-# highest one that the candidate has seen, in case the store came back empty.
+# highest one that the candidate has seen, in case the store came back empty. A head whose lease
+# ran out while nobody else took it, as when the store was away, keeps its epoch.
 _BEAT = """
 local name, member, candidate, seen, ttl = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5]
 local time = redis.call('TIME')
@@ -26,8 +27,12 @@ for _, silent in ipairs(redis.call('ZRANGEBYSCORE', KEYS[2], 0, now - ttl)) do
     redis.call('HDEL', KEYS[1], silent)
 end
 local lease = redis.call('HMGET', KEYS[3], 'name', 'holder', 'epoch')
-if not lease[1] or (lease[2] == candidate and tonumber(lease[3]) < seen) then
-    local epoch = math.max(tonumber(redis.call('GET', KEYS[4]) or 0), seen) + 1
+local held, stands, even_if_behind = tonumber(ARGV[6]), ARGV[7] == '1', ARGV[8] == '1'
+local last = tonumber(redis.call('GET', KEYS[4]) or 0)
+local vacant = not lease[1] and (even_if_behind or seen >= last)
+if stands and (vacant or (lease[2] == candidate and tonumber(lease[3]) < seen)) then
+    local epoch = math.max(last, seen)
+    if held == 0 or held ~= epoch then epoch = epoch + 1 end
     redis.call('SET', KEYS[4], epoch)
     lease = {name, candidate, tostring(epoch)}
     redis.call('HSET', KEYS[3], 'name', name, 'holder', candidate, 'epoch', epoch)
@@ -50,6 +55,20 @@ class Lease:
     epoch: int
 
 
+@dataclass(frozen=True, slots=True)
+class Candidacy:
+    """`seen` is the highest epoch that the process has heard of, and `held` its own, if it leads.
+
+    One that has not heard of the latest epoch is behind: its directory may be old.
+    """
+
+    holder: str
+    seen: int
+    held: int = 0
+    stands: bool = True
+    even_if_behind: bool = True
+
+
 class ClusterStore:
     def __init__(self, connection: Connection) -> None:
         self._redis = connection.redis
@@ -57,15 +76,20 @@ class ClusterStore:
         self._leave = self._redis.register_script(_LEAVE)
 
     async def beat(
-        self, member: Member, candidate: str, seen_epoch: int
-    ) -> tuple[Lease, dict[str, Member]]:
+        self, member: Member, candidacy: Candidacy
+    ) -> tuple[Lease | None, dict[str, Member]]:
         """Stay a member, and take or renew the lease if that is possible."""
-        (name, holder, epoch), members = await self._beat(
-            [_MEMBERS, _HEARTBEATS, _LEASE, _EPOCH],
-            [member.name, to_json(member), candidate, seen_epoch, int(LEASE_SECONDS * 1000)],
-        )
+        arguments = [member.name, to_json(member), candidacy.holder, candidacy.seen]
+        arguments += [int(LEASE_SECONDS * 1000), candidacy.held]
+        arguments += [int(candidacy.stands), int(candidacy.even_if_behind)]
+        keys = [_MEMBERS, _HEARTBEATS, _LEASE, _EPOCH]
+        (name, holder, epoch), members = await self._beat(keys, arguments)
         living = sorted((from_json(Member, data) for data in members), key=lambda each: each.name)
-        return Lease(name.decode(), holder.decode(), int(epoch)), {m.name: m for m in living}
+        lease = Lease(name.decode(), holder.decode(), int(epoch)) if name else None
+        return lease, {each.name: each for each in living}
+
+    async def release(self, holder: str) -> None:
+        await self.leave("", holder)
 
     async def leave(self, name: str, candidate: str) -> None:
         await self._leave([_MEMBERS, _LEASE], [name, candidate])

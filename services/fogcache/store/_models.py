@@ -2,9 +2,9 @@
 
 import json
 import secrets
+import time
 from collections.abc import AsyncIterator, Collection, Iterable, Mapping, Sequence
-
-from redis import ResponseError
+from typing import Any
 
 from fogcache.policy._audience import Profile, User
 from fogcache.policy._features import Features, Vector
@@ -16,6 +16,8 @@ from fogcache.store._arrays import pack, unpack
 from fogcache.store._connection import Connection
 
 _CATALOGUE = "fog:catalogue"
+# In the index of users, those with a model sort after all who have only a history.
+_HAS_MODEL = 1e10
 _HAZARD = "fog:auto:hazard"
 
 # A job that is delivered twice, or that raced another, finds that the model has moved on. One
@@ -75,10 +77,12 @@ class ModelStore:
         self, connection: Connection, policy: str, retention: float, *, on_devices: bool = False
     ) -> None:
         self._on_devices = on_devices
+        self._connection = connection
         self._redis = connection.redis
         self._commit = self._redis.register_script(_COMMIT)
         self._retention = int(retention)
         self._user = f"fog:{policy}:user:"
+        self._index = f"fog:{policy}:users"
         self._contents = f"fog:{policy}:contents"
         self._regional = f"fog:{policy}:regional"
 
@@ -94,39 +98,53 @@ class ModelStore:
         return profiles
 
     async def save_upload(self, name: str, weights: Vector) -> None:
-        pipeline = self._redis.pipeline(transaction=True)
-        pipeline.hset(self._user + name, "uploaded", pack(weights))
-        pipeline.expire(self._user + name, self._retention)
-        await pipeline.execute()
+        """The device is told that it is safe, so it must outlast a failover."""
+        await self.put(name, {"uploaded": pack(weights)})
+        await self._connection.replicate(self._user + name, self._retention)
+
+    async def put(self, name: str, fields: Mapping[str, bytes]) -> None:
+        if fields:
+            pipeline = self._redis.pipeline(transaction=False)
+            pipeline.hset(self._user + name, mapping=fields)
+            self._touch(pipeline, name, has_model=fields.keys() != {"history"})
+            await pipeline.execute()
 
     async def enrol(self, names: Iterable[str]) -> None:
         """Allow learners to write these users' models."""
         pipeline = self._redis.pipeline(transaction=False)
         for name in names:
             pipeline.hsetnx(self._user + name, "job", "")
-            pipeline.expire(self._user + name, self._retention)
+            self._touch(pipeline, name, has_model=True)
         await pipeline.execute()
 
     async def erase(self, name: str) -> None:
         """Under every policy, since the region may have run another."""
         for policy in POLICIES:
             await self._redis.delete(f"fog:{policy}:user:{name}")
+            await self._redis.zrem(f"fog:{policy}:users", name)
 
-    async def compact(self) -> bool:
-        """Rewrite the append-only file, which still has what was erased. False means try later."""
-        try:
-            await self._redis.bgrewriteaof()
-        except ResponseError as error:  # or else it is a managed server, which has its own schedule
-            return "in progress" not in str(error)
-        return True
+    async def trim(self, most: int) -> int:
+        """Keep `most` users. Those with no model go first, oldest first. Return how many went."""
+        expired, dropped = time.time() - self._retention, 0
+        for base in (0, _HAS_MODEL):
+            await self._redis.zremrangebyscore(self._index, base, base + expired)
+        while (excess := await self._redis.zcard(self._index) - most) > 0:
+            names = await self._redis.zrange(self._index, 0, min(excess, 1000) - 1)
+            await self._redis.unlink(*(self._user + name.decode() for name in names))
+            dropped += await self._redis.zrem(self._index, *names)
+        return dropped
 
     async def save_histories(self, users: Iterable[User]) -> None:
         pipeline = self._redis.pipeline(transaction=False)
         for user in users:
             if user.history and not self._on_devices:
                 pipeline.hset(self._user + user.name, "history", json.dumps(list(user.history)))
-                pipeline.expire(self._user + user.name, self._retention)
+                self._touch(pipeline, user.name, has_model=user.has_model)
         await pipeline.execute()
+
+    def _touch(self, pipeline: Any, name: str, *, has_model: bool) -> None:
+        pipeline.expire(self._user + name, self._retention)
+        pipeline.zadd(self._index, {name: time.time() + _HAS_MODEL * has_model}, gt=True)
 
     async def learner_state(self, name: str) -> tuple[Ftrl, str] | None:
         """An enrolled user's model, and the last job that it was trained on."""

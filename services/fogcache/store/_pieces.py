@@ -62,12 +62,18 @@ class PieceStore(Connection):
 
     async def write(self, version: str, offset: int, data: bytes) -> None:
         """`offset` and `data` are one of the piece's `chunk_spans`."""
-        await self._commands.ask(("HSET", _PIECE + version, offset // CHUNK, data), len(data))
+        reply = await self._commands.ask(
+            ("HSET", _PIECE + version, offset // CHUNK, data), len(data)
+        )
+        if isinstance(reply, Exception):
+            raise reply
 
     async def read(self, span: Span) -> bytes:
         size = span.stop - span.start
         command = ("HGET" if size else "HEXISTS", _PIECE + span.version, span.start // CHUNK)
-        chunk: bytes = await self._commands.ask(command, size) or b""
+        chunk: bytes | Exception = await self._commands.ask(command, size) or b""
+        if isinstance(chunk, Exception):
+            raise chunk
         if chunk and not size:
             return b""
         skip = span.start - max(span.start - span.start % CHUNK, span.base)
@@ -79,7 +85,7 @@ class PieceStore(Connection):
         pipeline = self.redis.pipeline(transaction=False)
         for command in commands:
             pipeline.execute_command(*command)
-        return list(await pipeline.execute())
+        return list(await pipeline.execute(raise_on_error=False))  # a refused write spoils no read
 
     async def keep_only(self, chunk_counts: dict[str, int]) -> list[str]:
         """Delete every piece that is not named, and return the named ones that are not whole."""

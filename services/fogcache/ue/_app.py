@@ -11,9 +11,10 @@ from starlette.requests import Request
 from starlette.responses import PlainTextResponse, Response, StreamingResponse
 from starlette.types import Receive, Scope, Send
 
+from fogcache._control_port import Control
 from fogcache._costs import count_learning
 from fogcache._ports import listen
-from fogcache._service import Control, serving
+from fogcache._service import serving
 from fogcache._settings import UeSettings
 from fogcache._wire import USER_TOKEN_HEADER
 from fogcache.rules._headers import decode, encode, end_to_end, without
@@ -75,7 +76,7 @@ async def service(settings: UeSettings) -> AsyncIterator[None]:
 
         async with (
             httpx.AsyncClient(timeout=60, trust_env=False) as client,
-            serving(Control("fogcache UE", token, unready).build(), private),
+            serving(Control("fogcache UE", settings.tokens(), unready).build(), private),
             serving(_LocalProxy(agent, client, settings), public),
         ):
             log.info("the UE agent is at http://%s:%d", settings.host, settings.port)

@@ -16,6 +16,7 @@ FORECASTERS = ("ppm", "gpm", "ftl", "forel", "ar", "mean")
 
 _RIDGE = 1e-10
 _MAX_PENALTY = 1e6
+_MAX_ROUNDS, _ADDED = 50, 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,14 +123,20 @@ def _constrained(gram: Array, moments: Array, rows: Array, floors: Array) -> Arr
         return moments
     unmix = np.linalg.inv(np.linalg.cholesky(gram + _RIDGE * np.eye(len(gram)))).T
     free: Array = unmix @ (unmix.T @ moments)
-    shortfalls = floors - rows @ free
-    if shortfalls.max() <= 1e-12:
-        return free
-    system = np.vstack([(rows @ unmix).T, shortfalls])
-    norms = np.linalg.norm(system, axis=0)
-    system, target = system[:, norms > 0] / norms[norms > 0], np.eye(len(system))[-1]
-    residual = system @ nnls(system, target, maxiter=1000)[0] - target
-    if abs(residual[-1]) < 1e-14:  # too ill-conditioned; zero is feasible in both problems
-        return np.zeros(len(moments))
-    solution: Array = free - unmix @ residual[:-1] / residual[-1]
+    solution, active = free, np.zeros(0, dtype=np.intp)
+    # Of one constraint an object, only a few bind. The most violated are added until none is.
+    for _ in range(_MAX_ROUNDS):
+        shortfalls = floors - rows @ solution
+        shortfalls[active] = 0
+        violated = np.flatnonzero(shortfalls > 1e-13)
+        if not len(violated):
+            break
+        depths = shortfalls[violated] / np.linalg.norm(rows[violated], axis=1)
+        active = np.concatenate([active, violated[np.argsort(-depths)[:_ADDED]]])
+        system = np.vstack([(rows[active] @ unmix).T, floors[active] - rows[active] @ free])
+        system, target = system / np.linalg.norm(system, axis=0), np.eye(len(system))[-1]
+        residual = system @ nnls(system, target, maxiter=1000)[0] - target
+        if abs(residual[-1]) < 1e-14:  # too ill-conditioned; zero is feasible in both problems
+            return np.zeros(len(moments))
+        solution = free - unmix @ residual[:-1] / residual[-1]
     return solution

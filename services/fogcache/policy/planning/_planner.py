@@ -4,6 +4,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class State:
     serial: int = 0
     objects: int = 0
     keys: list[str] = field(default_factory=list)
-    recipes: list[str | None] = field(default_factory=list)
+    recipes: dict[str, str | None] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
     columns: dict[str, Array] = field(default_factory=dict)
     tables: dict[str, Array] = field(default_factory=dict)
@@ -117,11 +118,12 @@ class Planner(ABC):
             chosen = chosen[np.argsort(-choice.forecast[chosen], kind="stable")]
         places = np.zeros(len(sizes), dtype=np.intp)
         places[chosen] = np.arange(len(chosen))
+        keys = [state.keys[index] for index in chosen.tolist()]
         return Plan(
             state.serial,
-            [state.keys[index] for index in chosen.tolist()],
+            keys,
             sizes[chosen].astype(np.int64).tolist(),
-            [state.recipes[index] for index in chosen.tolist()],
+            [state.recipes.get(key, "") for key in keys],
             {fap: places[indexes].tolist() for fap, indexes in choice.holdings.items()},
             error,
             choice.game,
@@ -150,19 +152,19 @@ class Planner(ABC):
             self._trim()
             index = self._index
         known = len(index)
-        for key, demand in slot.latest.items():
-            if key in index:
-                state.recipes[index[key]] = demand.recipe
-            else:
-                index[key] = len(index)
-                state.keys.append(key)
-                state.recipes.append(demand.recipe)
-        asked = [index[key] for key in slot.latest]
-        self._column("sizes")[0, asked] = [each.request.size for each in slot.latest.values()]
+        asked = np.fromiter(map(index.get, slot.places, repeat(-1)), np.intp, len(slot.places))
+        new = np.flatnonzero(asked < 0)
+        asked[new] = known + np.arange(len(new))
+        for place in new.tolist():
+            state.keys.append(key := slot.latest[place].key)
+            index[key] = len(index)
+        for key in state.recipes.keys() & slot.places.keys():
+            del state.recipes[key]
+        state.recipes |= slot.recipes
+        self._column("sizes")[0, asked] = slot.sizes
         self._column("lots")[0, known:] = [lot(key) for key in state.keys[known:]]
-        counts = np.bincount(
-            [index[key] for _, _, key in slot.counts], list(slot.counts.values()), len(index)
-        ).astype(np.float64)
+        counts = np.zeros(len(index))
+        counts[asked] = slot.totals
         totals = self._column("counts")[0]
         totals[:] = _FADING * totals + counts
         return counts
@@ -173,8 +175,8 @@ class Planner(ABC):
         for name, array in state.columns.items():
             state.columns[name] = self._column(name, len(array))[:, kept]
         state.keys = [state.keys[index] for index in kept.tolist()]
-        state.recipes = [state.recipes[index] for index in kept.tolist()]
         self._index = {key: n for n, key in enumerate(state.keys)}
+        state.recipes = {key: each for key, each in state.recipes.items() if key in self._index}
 
 
 def lot(key: str) -> float:

@@ -48,11 +48,11 @@ class QVfaPlanner(_QPlanner):
 
     def _choose(self, step: Round) -> Choice:
         traits = self._column("traits", _TRAITS)
-        for key, demand in step.slot.latest.items():
-            request, url = demand.request, url_of(key)
+        for request in step.slot.latest:
+            url = url_of(request.key)
             features = step.catalogue.get(url) or parse_features(request.declared)
             vector = vectorise(features or url_features(url, request.content_type, request.size))
-            traits[:, self._index[key]] = vector[:HASHED].reshape(-1, _TRAITS).max(axis=0)
+            traits[:, self._index[request.key]] = vector[:HASHED].reshape(-1, _TRAITS).max(axis=0)
         return super()._choose(step)
 
     def _act(self, fap: str, counts: Array, requests: Requests, step: Round) -> Indexes:

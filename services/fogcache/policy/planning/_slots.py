@@ -1,11 +1,13 @@
 """Cuts the stream of requests into slots."""
 
 import math
+from array import array
 from collections import Counter
 from dataclasses import dataclass, field
 
 from fogcache._errors import InputError
 from fogcache._units import parse_duration
+from fogcache.policy._questions import Request
 from fogcache.policy.planning._plans import Demand
 
 _USUAL_SECONDS = 10.0
@@ -39,10 +41,30 @@ class SlotLength:
 
 @dataclass(slots=True)
 class Slot:
-    """`counts` is by F-AP, user and key. `latest` has each key's last request."""
+    """`counts` is by F-AP, user and key. The rest is by key, in the order of `places`.
+
+    `recipes` has only those that are not empty.
+    """
 
     counts: Counter[tuple[str, str, str]] = field(default_factory=Counter)
-    latest: dict[str, Demand] = field(default_factory=dict)
+    places: dict[str, int] = field(default_factory=dict)
+    latest: list[Request] = field(default_factory=list)
+    totals: "array[float]" = field(default_factory=lambda: array("d"))
+    sizes: "array[float]" = field(default_factory=lambda: array("d"))
+    recipes: dict[str, str | None] = field(default_factory=dict)
+
+    def add(self, demand: Demand) -> None:
+        request = demand.request
+        self.counts[demand.fap, request.user, request.key] += demand.count
+        place = self.places.setdefault(request.key, len(self.places))
+        if place == len(self.latest):
+            self.latest.append(request)
+            self.totals.append(0)
+            self.sizes.append(0)
+        self.latest[place], self.sizes[place] = request, request.size
+        self.totals[place] += demand.count
+        if demand.recipe != "":
+            self.recipes[request.key] = demand.recipe
 
     def forget(self, user: str) -> None:
         for fap, _, key in [cell for cell in self.counts if cell[1] == user]:
@@ -72,8 +94,7 @@ class Slots:
         elif not self._requests and self.objects and not self._length.requests:
             self._ends = request.time + _USUAL_SECONDS
         if len(self.open.counts) < _MAX_CELLS:
-            self.open.counts[demand.fap, request.user, request.key] += demand.count
-            self.open.latest[request.key] = demand
+            self.open.add(demand)
             self._requests += demand.count
         else:
             self.dropped += demand.count
