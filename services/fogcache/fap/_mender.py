@@ -9,6 +9,8 @@ from fogcache.fap._metrics import UNMENDED
 # An F-AP that restarts comes back with its pieces, so those are not replaced at once.
 GRACE_SECONDS = 10.0
 
+# By then the head knows whether the F-AP that failed a read can take a new piece.
+_DAMAGE_DELAY = 1.0
 _STEP = 1000
 
 
@@ -17,6 +19,7 @@ class Mender:
         self._head = head
         self._courier = courier
         self._away_since: dict[str, float] = {}
+        self._damaged_since: dict[str, float] = {}
 
     async def mend(self) -> None:
         head, now = self._head, time.monotonic()
@@ -24,7 +27,15 @@ class Mender:
         self._away_since = {fap: self._away_since.get(fap, now) for fap in holders - readable}
         lost = {fap for fap, since in self._away_since.items() if now - since > GRACE_SECONDS}
         leaving = lost | (holders & head.draining())
-        damaged, head.damaged = head.damaged, set()
+        self._damaged_since, head.damaged = (
+            dict.fromkeys(head.damaged, now) | self._damaged_since,
+            set(),
+        )
+        damaged = {
+            each for each, since in self._damaged_since.items() if now - since > _DAMAGE_DELAY
+        }
+        for version in damaged:
+            del self._damaged_since[version]
         entries = {entry.version: entry for entry in head.ledger.current(damaged)}
         if leaving:
             entries |= {

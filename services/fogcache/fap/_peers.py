@@ -1,6 +1,7 @@
 """Calls to the private routes of other F-APs and of the predictor."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
@@ -9,6 +10,7 @@ import aiohttp
 
 from fogcache._costs import count_signalling
 from fogcache._errors import FogError
+from fogcache._tasks import Tasks
 from fogcache._tokens import Tokens
 from fogcache._wire import Member, from_json, to_json
 
@@ -16,7 +18,7 @@ T = TypeVar("T")
 
 TIMEOUT = 3.0
 _REMEMBERED = 600.0
-_REST = 3.0
+_PROBE_TIMEOUT, _PROBE_PAUSE = 1.0, 0.2
 _SIGNALLING = dict.fromkeys(("report", "decisions", "snapshot", "directory", "forget"), "fap")
 _SIGNALLING |= dict.fromkeys(("move", "choice"), "fap")
 _SIGNALLING |= dict.fromkeys(("predict", "observe", "visit", "farewell", "upload"), "predictor")
@@ -39,7 +41,8 @@ class Peers:
         self._tokens = tokens
         self.members = {me.name: me}
         self._met = {me.name: (me, time.monotonic())}
-        self._resting_until: dict[str, float] = {}
+        self._resting: set[str] = set()
+        self._probes = Tasks()
         self.local: dict[str, Callable[[Any], Awaitable[Any]]] = {}
         self._session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
@@ -76,11 +79,22 @@ class Peers:
         call.result()
 
     def rest(self, fap: str) -> None:
-        """Spare clients the wait for an F-AP that has just failed."""
-        self._resting_until[fap] = time.monotonic() + _REST
+        """Spare clients the wait for an F-AP that has just failed, until it answers again."""
+        if fap not in self._resting:
+            self._resting.add(fap)
+            self._probes.spawn(self._probe(fap)).add_done_callback(
+                lambda _: self._resting.remove(fap)
+            )
 
     def is_resting(self, fap: str) -> bool:
-        return fap in self._resting_until and self._resting_until[fap] > time.monotonic()
+        return fap in self._resting
+
+    async def _probe(self, fap: str) -> None:
+        while fap in self.members:
+            with contextlib.suppress(PeerError):
+                await self.call(fap, "clock", None, float, _PROBE_TIMEOUT)
+                return
+            await asyncio.sleep(_PROBE_PAUSE)
 
     async def open(
         self, fap: str, route: str, message: object, patience: float
@@ -141,4 +155,5 @@ class Peers:
         return body if reply is bytes else from_json(reply, body)  # type: ignore[return-value]
 
     async def aclose(self) -> None:
+        await self._probes.aclose()
         await self._session.close()

@@ -18,7 +18,7 @@ from fogcache.rules._bans import Bans
 from fogcache.rules._headers import Fields
 from fogcache.rules._variants import variant
 from fogcache.store._connection import REFUSALS, STORE_ERRORS
-from fogcache.store._pieces import PieceStore, chunk_spans
+from fogcache.store._pieces import MissingPieceError, PieceStore, chunk_spans
 
 log = logging.getLogger(__name__)
 
@@ -89,6 +89,7 @@ class Replica:
         try:
             return await self._store.read(span)
         except STORE_ERRORS as error:
+            self.storing &= isinstance(error, MissingPieceError)
             raise UnavailableError(str(error)) from error
 
     async def check_store(self) -> None:
