@@ -18,7 +18,7 @@ x-health: &health
 x-service: &service
   <<: *fogcache
   restart: unless-stopped
-  stop_grace_period: 20s
+  stop_grace_period: 30s
   volumes: ["secrets:/secrets:ro"]
   healthcheck:
     <<: *health
@@ -38,37 +38,52 @@ x-settings: &settings
   FOGCACHE_ACCESS_LOG:
   FOGCACHE_CAPACITY:
   FOGCACHE_CONNECT_TIMEOUT:
+  FOGCACHE_COVERAGE:
   FOGCACHE_CYCLE:
   FOGCACHE_DEFAULT_TTL:
+  FOGCACHE_DRAIN_TIMEOUT:
+  FOGCACHE_FILL_RATE:
+  FOGCACHE_FORGETTING:
   FOGCACHE_HOT:
   FOGCACHE_LEARNED_HITS:
+  FOGCACHE_LOG_FORMAT:
   FOGCACHE_LOG_LEVEL:
   FOGCACHE_LOSS_THRESHOLD:
+  FOGCACHE_MAX_CONNECTIONS:
   FOGCACHE_MAX_CONTENTS:
   FOGCACHE_MAX_HEURISTIC_TTL:
   FOGCACHE_MAX_OBJECT:
+  FOGCACHE_MAX_OBJECTS:
+  FOGCACHE_MAX_STORED_USERS:
   FOGCACHE_MAX_USERS:
   FOGCACHE_MIN_SAMPLES:
   FOGCACHE_NEIGHBOURS:
+  FOGCACHE_NOISE:
   FOGCACHE_OBJECTIVE:
   FOGCACHE_ORIGINS:
   FOGCACHE_ORIGIN_TIMEOUT:
+  FOGCACHE_PATH_LOSS:
   FOGCACHE_POLICY:
   FOGCACHE_PREFETCH:
   FOGCACHE_PREFETCH_BUDGET:
   FOGCACHE_PRESENCE:
   FOGCACHE_SCHEME:
+  FOGCACHE_SINR_THRESHOLD:
+  FOGCACHE_SLOT:
+  FOGCACHE_SOURCE:
   FOGCACHE_STAGING:
   FOGCACHE_STALE_IF_ERROR:
+  FOGCACHE_STATION_DENSITY:
   FOGCACHE_STRIPE_FROM:
+  FOGCACHE_TRUSTED_PROXIES:
   FOGCACHE_USER_HEADER:
   FOGCACHE_USER_RETENTION:
 
 x-redis: &redis
   image: ${REDIS_IMAGE:-redis:8.10.1}
   restart: unless-stopped
-  # Pieces can be fetched again, so they are saved only hourly and at shutdown.
-  command: [redis-server, --protected-mode, "no", --save, "3600 1", --stop-writes-on-bgsave-error, "no"]
+  # Pieces can be fetched again, so their log is never forced to disk.
+  command: [redis-server, --protected-mode, "no", --save, "", --appendonly, "yes", --appendfsync, "no"]
   networks: [stores]
   healthcheck:
     <<: *health
@@ -175,6 +190,7 @@ services:
     command: [--config.file=/etc/prometheus/prometheus.yml, --storage.tsdb.path=/prometheus]
     volumes:
       - ./deploy/prometheus/prometheus.yml:/etc/prometheus/prometheus.yml:ro
+      - ./deploy/prometheus/alerts.yml:/etc/prometheus/alerts.yml:ro
       - prometheus:/prometheus
     ports: ["127.0.0.1:${PROMETHEUS_PORT:-9090}:9090"]
     healthcheck:

@@ -73,8 +73,14 @@ def only_the_missing_range_is_fetched(rig, path, body, lost, asked):
     assert rig.site.requests[path]
 
 
+def make_room(rig):
+    """So that the policy evicts nothing that a fault is about to look for."""
+    rig.control("POST", "/purge", json={"prefixes": ["/load/1", "/site/"]})
+
+
 def doomed(rig, chooser, name):
     """An object too large for the hot tier, with a piece on `name`."""
+    make_room(rig)
     path, body = cached(rig, chooser, chooser.choice([600_000, 2_400_000]))
     rig.site.requests[path].clear()
     return path, body, (name, entry_of(rig, path))
@@ -138,6 +144,7 @@ def a_redis_freezes(rig, load, chooser):
 
 @fault
 def every_redis_is_full(rig, load, chooser):
+    make_room(rig)
     path, body = cached(rig, chooser, 600_000)
     stores = [rig.redis(name) for name in rig.living()]
     for store in stores:
@@ -242,6 +249,7 @@ def the_learner_is_killed_with_a_job_in_hand(rig, load, chooser):
 
 @fault
 def the_region_store_is_down(rig, load, chooser):
+    make_room(rig)
     epoch, (kept, _) = rig.status()["epoch"], cached(rig, chooser, 100)
     with rig.frozen("region-store"):
         wait_for(lambda: not rig.status()["region_store"])
@@ -295,12 +303,13 @@ def sigterm_lets_a_response_finish(rig, load, chooser):
 
 @fault
 def the_whole_region_is_killed(rig, load, chooser):
+    make_room(rig)
     path, body = cached(rig, chooser)
     rig.control("PATCH", "/catalogue", json={path: ["western"]})
     wait_for(lambda: rig.redis("region").exists("fog:auto:hazard", "fog:auto:regional") == 2)
     with load.resting():
         rig.wait_until_whole()
-        objects, kept = rig.status()["objects"], entry_of(rig, path)
+        objects = rig.status()["objects"]
         names = [child.name for child in rig._children()]
         for name in reversed(names):
             rig.kill(name)
@@ -309,7 +318,7 @@ def the_whole_region_is_killed(rig, load, chooser):
         status = rig.status()
         assert (status["objects"], status["learning"]["known_contents"] > 0) == (objects, True)
         reply = http.get(rig.url_of(rig.living()[0]) + path)
-        assert (reply.content, is_hit(reply)) == (body, bool(kept))
+        assert (reply.content, is_hit(reply)) == (body, True)
     assert b"western" in rig.redis("region").hget("fog:catalogue", path)
     assert "auto goes on from a model" in rig.logs()
 

@@ -9,6 +9,7 @@ import os
 import shlex
 import subprocess
 import sys
+import time
 
 import httpx
 import pytest
@@ -22,6 +23,7 @@ pytestmark = [pytest.mark.compose, pytest.mark.timeout(1200)]
 
 PORTS = ("FAP_1_PORT", "FAP_2_PORT", "FAP_3_PORT", "CONTROL_PORT", "PROMETHEUS_PORT")
 PANELS = json.loads((ROOT / "deploy" / "grafana" / "dashboard.json").read_text())["panels"]
+QUIET = {("ok", "inactive"), ("ok", "pending"), ("unknown", "inactive"), ("unknown", "unknown")}
 
 
 class Stack:
@@ -68,6 +70,14 @@ class Stack:
             for each in json.loads(subprocess.check_output(["docker", "inspect", *ids]))
         ]
         return [state["Health"]["Status"] for state in states if "Health" in state]
+
+    def link(self, service, verb, *networks):
+        """Connect a container of this stack to its networks, or disconnect it."""
+        container = self("ps", "-q", service).strip()
+        for network in networks:
+            alias = ["--alias", service] * (verb == "connect")
+            command = ["docker", "network", verb, *alias, f"{self.project}_{network}", container]
+            subprocess.run(command, check=True)
 
     def url(self, port):
         return f"http://127.0.0.1:{self.ports[port]}"
@@ -140,6 +150,49 @@ def test_the_services_are_not_root_and_status_works_inside(stack):
     status = stack("exec", "-T", "fap-2", "fogcache", "status", "--region", "http://fap-1:9100")
     assert all(f"fap-{number}" in status for number in (1, 2, 3))
     assert http.get(stack.url("CONTROL_PORT") + "/status").status_code == 401
+    assert "<title>fogcache" in http.get(stack.url("CONTROL_PORT")).text
+    [alerts] = http.get(stack.url("PROMETHEUS_PORT") + "/api/v1/rules").json()["data"]["groups"]
+    assert {(rule["health"], rule["state"]) for rule in alerts["rules"]} <= QUIET
+
+
+def test_a_head_that_is_partitioned_is_replaced_and_applies_the_purge_that_it_missed(stack):
+    auth = {
+        "Authorization": f"Bearer {stack('exec', '-T', 'fap-1', 'cat', '/secrets/token').strip()}"
+    }
+    path = "/parted?bytes=200000"
+
+    def status():
+        return http.get(stack.url("CONTROL_PORT") + "/status", headers=auth).json()
+
+    def get(name):
+        reply = http.get(stack.url(f"FAP_{name[-1]}_PORT") + path)
+        assert reply.content == body(path, 0, 200_000)
+        return reply
+
+    def part(head, networks):
+        wait_for(lambda: is_hit(get(head)))
+        stack.link(head, "disconnect", *networks)
+        began = time.monotonic()
+        wait_for(lambda: status()["head"] not in (None, head))
+        assert time.monotonic() - began < 10  # each look at the status may wait on the lost F-AP
+        get("fap-1")
+
+    def heal(name, networks):
+        stack.link(name, "connect", *networks)
+        wait_for(lambda: [fap["problem"] for fap in status()["faps"]] == [None] * 3)
+
+    # The first F-AP is the witness, so it must keep the network on which its ports are published.
+    if status()["head"] == "fap-1":
+        part("fap-1", ["stores"])
+        heal("fap-1", ["stores"])
+    part(head := status()["head"], ["default", "stores"])
+    purged = http.post(stack.url("CONTROL_PORT") + "/purge", headers=auth, json={"urls": [path]})
+    assert purged.json()["unreached"] == [head]
+    inside = f"import urllib.request as u; u.urlopen('http://127.0.0.1:8100{path}')"
+    with pytest.raises(AssertionError, match=r"HTTP Error 50[24]"):  # and not its own copy
+        stack("exec", "-T", head, "python3", "-IS", "-c", inside)
+    heal(head, ["default", "stores"])
+    assert not is_hit(wait_for(lambda: get(head), ignoring=httpx.TransportError))
 
 
 def test_content_outlasts_the_containers_and_one_variable_changes_the_origin(stack):

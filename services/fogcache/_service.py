@@ -139,7 +139,13 @@ class Chore:
                 if not failing:  # once for each outage
                     unexpected = not isinstance(error, expected)
                     extra = event("chore_failed", chore=name)
-                    log.warning("%s failed: %r", name, error, exc_info=unexpected, extra=extra)
+                    log.warning(
+                        "%s failed: %s",
+                        name,
+                        str(error) or repr(error),
+                        exc_info=unexpected,
+                        extra=extra,
+                    )
                 failing = True
                 await asyncio.sleep(max(pause, 0.5))
             else:

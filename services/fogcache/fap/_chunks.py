@@ -23,8 +23,6 @@ class Chunks:
     async def get(self, fap: str, span: Span) -> bytes:
         if fap == self._peers.me.name:
             data = await self._read_if_held(span)
-        elif fap not in self._peers.members or self._peers.is_resting(fap):
-            raise PeerError(f"{fap} is away")
         else:
             if fap not in self._batchers:
                 self._batchers[fap] = Batcher(partial(self._fetch, fap), CHUNK)

@@ -124,6 +124,8 @@ class Gathering:
             if fap in self._lost:
                 continue
             try:
+                if fap not in self._peers.members or self._peers.is_resting(fap):
+                    raise PeerError(f"{fap} is away")
                 data = await self._replica.stored.get(fap, span)
             except PeerError:
                 self._lost.add(fap)

@@ -13,6 +13,7 @@ from fogcache._wire import Farewell, Record, Visit
 from fogcache.policy._audience import Profile, User
 from fogcache.policy._device import Briefing
 from fogcache.policy._features import Features, Vector
+from fogcache.policy._ftrl import Samples
 from fogcache.policy._predictor import Predictor
 from fogcache.policy._questions import Answer, Question, url_of
 from fogcache.predictor import _metrics
@@ -88,13 +89,12 @@ class Engine:
             _metrics.SAMPLES.inc(outcome.samples)
             self._unsaved_contents.update(keys, question.folded, outcome.forgotten)
             self._unsaved_users.update(users)
-            self._queued_at.update(dict.fromkeys(outcome.jobs, time.monotonic()))
-            await self._save_histories(outcome.departed)
-            if outcome.jobs:
-                self._idle.clear()
-                await self._models.enrol(outcome.jobs)
-                count_signalling("learner", await self._jobs.submit(self._policy, outcome.jobs))
-                _metrics.JOBS.inc(len(outcome.jobs))
+            try:
+                await self._save_histories(outcome.departed)
+                await self._submit(outcome.jobs)
+            except BaseException:  # their users need not wait for jobs that were never queued
+                self.predictor.training.difference_update(outcome.jobs)
+                raise
         if settle and self._queued_at:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._idle.wait(), _SETTLE_PATIENCE)
@@ -219,6 +219,14 @@ class Engine:
         if self._erased:
             async with self._lock:
                 self._erased = not await self._connection.rewrite_log()
+
+    async def _submit(self, jobs: dict[str, Samples]) -> None:
+        if jobs:
+            await self._models.enrol(jobs)
+            count_signalling("learner", await self._jobs.submit(self._policy, jobs))
+            self._queued_at.update(dict.fromkeys(jobs, time.monotonic()))
+            self._idle.clear()
+            _metrics.JOBS.inc(len(jobs))
 
     async def _profiles(self, names: Iterable[str]) -> dict[str, Profile]:
         absent = [name for name in names if not self.predictor.audience.get(name)]

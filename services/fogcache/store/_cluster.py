@@ -97,7 +97,7 @@ class ClusterStore:
     async def share_roster(self, fap: str, users: dict[str, float], cycle: float) -> None:
         """Publish when each user was last seen at an F-AP in the cycle that has just ended."""
         pipeline = self._redis.pipeline(transaction=True)
-        pipeline.unlink(_ROSTER + fap)
+        pipeline.execute_command("UNLINK", _ROSTER + fap)  # a cluster's `unlink` would not queue
         if users:
             pipeline.zadd(_ROSTER + fap, users)
             pipeline.pexpire(_ROSTER + fap, int(cycle * 3000) + 1000)
