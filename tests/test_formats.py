@@ -82,7 +82,7 @@ def test_stored_data_opens_whole(folder, site, tmp_path):
         with Agent(
             fap["url"], fap["control_url"], token, tmp_path / "ue", background=False
         ) as agent:
-            agent.get(PATHS[0])
+            agent.get(site.add("/later"))
         with closing(sqlite3.connect(tmp_path / "ue")) as file:
             assert file.execute("SELECT count(*) FROM requests").fetchone() == (13,)
             assert file.execute("SELECT * FROM models").fetchall() == models != []
