@@ -166,7 +166,7 @@ def test_a_restart_keeps_content_and_learning_until_the_origin_changes(site, tmp
     assert not any(map(is_running, pids))
     assert not (data / "region.json").exists()
 
-    with Region(data, site.url, "--faps", "2") as region:
+    with Region(data, site.url, "--faps", "3") as region:  # the new one has no directory
         store = redis.from_url(region.file["region_store"]["url"])
         assert (region.file["token"], store.get("fog:format:region")) == (token, b"1")
         assert region.status()["learning"]["known_contents"] == 8

@@ -13,9 +13,9 @@ from typing import TypeVar
 import httpx
 
 from fogcache._costs import count_learning
+from fogcache._overview import FapStatus
 from fogcache._remote import Remote
 from fogcache._service import raise_file_limit
-from fogcache._wire import FapStatus
 from fogcache.ue import Agent
 
 T = TypeVar("T")

@@ -18,9 +18,10 @@ import uvloop
 from yarl import URL
 
 from fogcache._errors import FogError, InputError
+from fogcache._overview import FapStatus, RegionStatus
 from fogcache._remote import Remote
 from fogcache._units import Capacity
-from fogcache._wire import TIME_HEADER, TOKEN_HEADER, FapStatus, RegionStatus
+from fogcache._wire import TIME_HEADER, TOKEN_HEADER
 from fogcache.policy.planning._plans import PLANNERS
 from fogcache.ue import Agent, AgentError
 from fogload import _bodies

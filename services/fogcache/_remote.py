@@ -14,8 +14,10 @@ from pydantic import SecretStr, ValidationError
 
 from fogcache._errors import FogError, InputError
 from fogcache._local import REGION_FILE
-from fogcache._settings import PREFIX, check_http_url, read_secret
-from fogcache._wire import Member, RegionStatus, from_json
+from fogcache._overview import RegionStatus
+from fogcache._settings import PREFIX, read_secret
+from fogcache._values import check_http_url
+from fogcache._wire import Member, from_json
 
 _STALLED = 120.0
 

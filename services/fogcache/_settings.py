@@ -2,22 +2,17 @@
 
 import difflib
 import os
-import re
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields
 from functools import cached_property
-from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
-from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
-    BeforeValidator,
     Field,
     FilePath,
-    PlainValidator,
     SecretStr,
     ValidationError,
     ValidationInfo,
@@ -25,12 +20,29 @@ from pydantic import (
     model_validator,
 )
 from pydantic_core import PydanticKnownError
-from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from fogcache._errors import InputError
 from fogcache._planning_files import Rename, read_coverage, read_source
 from fogcache._tokens import MIN_SECRET, Tokens, is_secret
-from fogcache._units import Capacity, parse_duration, parse_size
+from fogcache._units import Capacity
+from fogcache._values import (
+    Amount,
+    Count,
+    Duration,
+    HttpUrl,
+    HttpUrls,
+    LogLevel,
+    Networks,
+    Period,
+    Port,
+    Positive,
+    RedisUrl,
+    RegionUrl,
+    Routes,
+    Size,
+    Slot,
+)
 from fogcache.policy._predictor import Tuning
 from fogcache.policy._registry import AUTO, DEFAULT_POLICY, Aims, check_policy
 from fogcache.policy.planning._planner import PlannerSetup
@@ -41,82 +53,7 @@ from fogcache.rules._storing import Defaults
 
 PREFIX = "FOGCACHE_"
 DEFAULT_CAPACITY = "256MiB"
-_ROUTE = re.compile(r"([A-Za-z0-9._-]*)(/[^=?]*)?=(.*)")
 
-
-def _from_text(parse: Callable[[str], Any]) -> Callable[[Any], Any]:
-    return lambda value: parse(value) if isinstance(value, str) else value
-
-
-def _split(text: str) -> list[str]:
-    return text.replace(",", " ").split()
-
-
-def check_http_url(url: str) -> str:
-    try:
-        parts = urlsplit(url.strip())
-        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        valid = False
-    if not valid or any(character.isspace() for character in url.strip()):
-        raise InputError("it must be a URL like http://host:port or https://host")
-    if parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc:
-        raise InputError("it must be only scheme://host[:port], with no path or credentials")
-    return f"{parts.scheme}://{parts.netloc}"
-
-
-def _parse_routes(text: str) -> list[Route]:
-    routes = []
-    for item in _split(text):
-        if not (match := _ROUTE.fullmatch(item)) or item.startswith("="):
-            raise InputError(
-                "write each like example.org=URL, /api/=URL or example.org/api/=URL, with no port"
-            )
-        routes.append(Route(match[1].lower(), as_sent(match[2] or "/"), check_http_url(match[3])))
-    if len({(route.host, route.prefix) for route in routes}) < len(routes):
-        raise InputError("it names one host and prefix twice")
-    return routes
-
-
-def _check_redis_url(url: str) -> str:
-    parts = urlsplit(url)
-    if parts.scheme not in ("redis", "rediss", "unix") or parts.port == 0:
-        raise InputError("it must be a URL like redis://host:6379")
-    return url
-
-
-def _check_region_url(url: str) -> str:
-    parts = urlsplit(url)
-    scheme, _, kind = parts.scheme.partition("+")
-    if not kind:
-        return _check_redis_url(url)
-    paths = {"sentinel": r"/[^/]+(/[0-9]*)?", "cluster": r"/?"}
-    hosts = [urlsplit(f"//{each}") for each in parts.netloc.rpartition("@")[2].split(",")]
-    if not (
-        scheme in ("redis", "rediss")
-        and kind in paths
-        and re.fullmatch(paths[kind], parts.path)
-        and all(host.hostname and host.port != 0 for host in hosts)
-    ):
-        raise InputError(
-            "it must be like redis+sentinel://host:26379,host:26379/NAME or "
-            "redis+cluster://host:6379,host:6379"
-        )
-    return url
-
-
-def _parse_networks(text: str) -> list[IPv4Network | IPv6Network]:
-    return [ip_network(each, strict=False) for each in _split(text)]
-
-
-Size = Annotated[int, BeforeValidator(_from_text(parse_size)), Field(ge=0)]
-Duration = Annotated[float, BeforeValidator(_from_text(parse_duration)), Field(ge=0)]
-Period = Annotated[Duration, Field(gt=0)]
-Port = Annotated[int, Field(ge=1, le=65535)]
-Count = Annotated[int, Field(ge=1)]
-HttpUrl = Annotated[str, AfterValidator(check_http_url)]
-RedisUrl = Annotated[str, AfterValidator(_check_redis_url)]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 _TUNING, _PLANNER = Tuning(), PlannerSetup()
 
@@ -152,9 +89,7 @@ class LearningSettings(_Settings):
 class PlanningSettings(LearningSettings):
     """The same, for a planner."""
 
-    slot: Annotated[SlotLength, NoDecode, PlainValidator(_from_text(SlotLength.parse))] = (
-        SlotLength()
-    )
+    slot: Slot = SlotLength()
     sinr_threshold: Annotated[Positive, Field(le=1000)] = _PLANNER.threshold
     path_loss: Annotated[float, Field(ge=2.1, le=8)] = _PLANNER.path_loss
     station_density: Positive = _PLANNER.density
@@ -184,9 +119,7 @@ class ServiceSettings(_Settings):
     spare_token: SecretStr = SecretStr("")
     control_host: str = "127.0.0.1"
     control_port: Port = 9100
-    log_level: Annotated[
-        Literal["debug", "info", "warning", "error"], BeforeValidator(_from_text(str.lower))
-    ] = "info"
+    log_level: LogLevel = "info"
     log_format: Literal["json", "text"] | None = None
 
     @model_validator(mode="after")
@@ -215,7 +148,7 @@ class UeSettings(ServiceSettings):
 
 
 class _StoreSettings(ServiceSettings):
-    region_store: Annotated[str, AfterValidator(_check_region_url)]
+    region_store: RegionUrl
     architecture: Annotated[int, Field(ge=1, le=2)] = 1
 
 
@@ -225,9 +158,7 @@ class LearnerSettings(_StoreSettings):
 
 class ChoiceSettings(_Settings):
     policy: Annotated[str, AfterValidator(check_policy)] = DEFAULT_POLICY
-    capacity: Annotated[Capacity, NoDecode, PlainValidator(_from_text(Capacity.parse))] = (
-        Capacity.parse(DEFAULT_CAPACITY)
-    )
+    capacity: Amount = Capacity.parse(DEFAULT_CAPACITY)
 
 
 class _RegionSettings(_StoreSettings, ChoiceSettings):
@@ -254,7 +185,7 @@ class PredictorSettings(_RegionSettings, LearnerSettings, PlanningSettings):
 
 
 class FapSettings(_RegionSettings, AimSettings):
-    origins: Annotated[list[Route], NoDecode, BeforeValidator(_from_text(_parse_routes))] = []
+    origins: Routes = []
     origin: HttpUrl | None = None
     origin_ca: FilePath | None = None
     scheme: Literal["http", "https"] = "http"
@@ -278,16 +209,14 @@ class FapSettings(_RegionSettings, AimSettings):
     access_log: Path | None = None
     connect_timeout: Period = 5.0
     origin_timeout: Period = 30.0
-    neighbours: Annotated[list[HttpUrl], NoDecode, BeforeValidator(_from_text(_split))] = []
+    neighbours: HttpUrls = []
     user_header: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")] = "X-Fog-User"
     coverage: Path | None = None
     fill_rate: Annotated[Size, Field(gt=0)] = 8 * 2**20
     max_objects: Count = 250_000
     max_connections: Count = 10_000
     drain_timeout: Duration = 15.0
-    trusted_proxies: Annotated[
-        list[IPv4Network | IPv6Network], NoDecode, BeforeValidator(_from_text(_parse_networks))
-    ] = []
+    trusted_proxies: Networks = []
 
     @field_validator("origin")
     @classmethod

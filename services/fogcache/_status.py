@@ -3,8 +3,8 @@
 from rich.console import Console
 from rich.table import Table
 
+from fogcache._overview import RegionStatus
 from fogcache._units import format_size
-from fogcache._wire import RegionStatus
 from fogcache.policy.planning._plans import PLANNERS
 
 

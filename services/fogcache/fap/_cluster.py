@@ -8,8 +8,9 @@ import time
 
 from fogcache._errors import UnavailableError
 from fogcache._logs import event
+from fogcache._overview import Insight
 from fogcache._settings import FapSettings
-from fogcache._wire import Decisions, Insight, Position, Report, Snapshot
+from fogcache._wire import Decisions, Position, Report, Snapshot
 from fogcache.fap._head import Head
 from fogcache.fap._office import Office
 from fogcache.fap._peers import PeerError, Peers

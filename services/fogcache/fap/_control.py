@@ -8,10 +8,10 @@ from starlette.types import Receive, Send
 
 from fogcache._control_port import Control
 from fogcache._logs import event
+from fogcache._overview import FapStatus
 from fogcache._wire import (
     Decisions,
     Errand,
-    FapStatus,
     Farewell,
     Move,
     Recall,

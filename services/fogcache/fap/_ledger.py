@@ -5,8 +5,9 @@ from collections import Counter, OrderedDict
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 
+from fogcache._overview import Insight, Popular, Shadow
 from fogcache._settings import FapSettings
-from fogcache._wire import Entry, Event, Insight, Popular, Report, Shadow
+from fogcache._wire import Entry, Event, Report
 from fogcache.fap._metrics import DECISIONS, SHADOW_HITS, SHADOW_REQUESTS, WASTED_BYTES, Action
 from fogcache.policy._layout import Piece, copies, is_whole, lay_out, rank
 from fogcache.policy._prefetch import Prefetching, Wish
@@ -155,7 +156,7 @@ class Ledger:
 
     def _lay_out(self, entry: Entry, faps: Collection[str]) -> list[Piece]:
         if isinstance(self.policy, Placed):
-            holders = [fap for fap in self.policy.wanted[entry.key] if fap in faps]
+            holders = [fap for fap in self.policy.wanted.get(entry.key, ()) if fap in faps]
             return copies(entry.size, holders or rank(entry.url, faps)[:1])
         return lay_out(entry.url, entry.size, faps, self._stripe_from)
 

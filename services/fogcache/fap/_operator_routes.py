@@ -13,7 +13,8 @@ from starlette.types import Receive, Send
 from fogcache._catalogue import Catalogue
 from fogcache._control_port import Control
 from fogcache._errors import UnavailableError
-from fogcache._wire import FapStatus, Insight, Learning, Purged, Records, RegionStatus, to_json
+from fogcache._overview import FapStatus, Insight, Learning, RegionStatus
+from fogcache._wire import Purged, Records, to_json
 from fogcache.fap._node import Node
 from fogcache.fap._peers import PeerError
 from fogcache.rules._bans import Ban

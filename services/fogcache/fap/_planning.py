@@ -8,8 +8,8 @@ from fogcache._settings import FapSettings
 from fogcache._wire import Entry, Errand, Move, Observation, Outlook, Report
 from fogcache.fap._courier import Courier, Order
 from fogcache.fap._head import Head
-from fogcache.fap._metrics import DROPPED_EVENTS, PLANS
-from fogcache.fap._peers import TIMEOUT, Peers
+from fogcache.fap._metrics import DROPPED_EVENTS, PLANS, PREDICTION_FAILURES
+from fogcache.fap._peers import TIMEOUT, PeerError, Peers
 from fogcache.policy._questions import Request, url_of
 from fogcache.policy.planning._game import Game, Holdings, turns
 from fogcache.policy.planning._plans import Demand, Holders, Placed, Plan, share_out
@@ -19,7 +19,7 @@ _PATIENCE = 50.0
 
 
 class Planning:
-    """While the predictor is away, the region keeps the placement that it has."""
+    """While the predictor is away, the region decides as LRU. Its last plan then holds again."""
 
     def __init__(
         self, settings: FapSettings, peers: Peers, head: Head, policy: Placed, courier: Courier
@@ -63,10 +63,17 @@ class Planning:
             message = Observation(
                 settings.policy, demands, rooms, in_bytes, self._serial, self._lockstep
             )
-            patience = _PATIENCE if self._lockstep else 2 * TIMEOUT
-            outlook = await self._peers.post(
-                settings.predictor, "observe", message, Outlook, patience
-            )
+            patience = _PATIENCE if self._lockstep else TIMEOUT
+            try:
+                outlook = await self._peers.post(
+                    settings.predictor, "observe", message, Outlook, patience
+                )
+            except PeerError:
+                if demands:
+                    PREDICTION_FAILURES.inc()
+                    self._policy.unplanned, self._serial = True, 0
+                raise
+            self._policy.unplanned = False
             if outlook.plan:
                 self._serial, self._next = outlook.plan.serial, outlook.plan
                 self._news.set()

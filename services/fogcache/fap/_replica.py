@@ -14,7 +14,7 @@ from fogcache.fap._chunks import Chunks
 from fogcache.fap._hot import HotTier
 from fogcache.fap._peers import PeerError, Peers
 from fogcache.policy._layout import Piece
-from fogcache.rules._bans import Bans
+from fogcache.rules._bans import Ban, Bans
 from fogcache.rules._headers import Fields
 from fogcache.rules._variants import variant
 from fogcache.store._connection import REFUSALS, STORE_ERRORS
@@ -23,7 +23,7 @@ from fogcache.store._pieces import MissingPieceError, PieceStore, chunk_spans
 log = logging.getLogger(__name__)
 
 _SMALL_PIECE = 64 * 1024
-_FULL_REST = 3.0
+_FULL_REST = _LEADERLESS = 3.0
 _MAX_MOVES = 10_000
 
 
@@ -42,7 +42,7 @@ class Replica:
         self.storing = True
         self.pieces = self.stored_bytes = self.bytes = 0
         self.moves: OrderedDict[str, str] = OrderedDict()  # the latest, from version to version
-        self._refused_at = 0.0
+        self._refused_at = self._led_at = 0.0
         self._store = store
         self._peers = peers
         self._origin = origin
@@ -75,6 +75,13 @@ class Replica:
             if not entry.vary or entry.variant == variant(entry.vary, request):
                 return None if self.bans.covers(url, entry.tags, entry.stamp) else entry
         return None
+
+    def ban(self, ban: Ban) -> None:
+        """An old ban is forgotten on the word that the head has evicted what it covers."""
+        floor = self.bans.floor
+        self.bans.add(ban)
+        if self.bans.floor > floor and time.monotonic() - self._led_at > _LEADERLESS:
+            self.distrust()
 
     def distrust(self) -> None:
         """Serve nothing until the head has sent the directory again."""
@@ -115,7 +122,7 @@ class Replica:
             in_step = message.epoch == self._epoch == self.fence and message.after == self._number
             if self._wants_snapshot or not in_step:
                 return self._position(accepted=False)
-            failed = []
+            failed, self._led_at = [], time.monotonic()
             for decision in message.decisions:
                 failed += await self._apply(decision)
             return self._position(accepted=True, failed=failed)
@@ -124,7 +131,7 @@ class Replica:
         async with self._lock:
             if snapshot.epoch < self.fence:
                 return self._position(accepted=False)
-            self.fence = snapshot.epoch
+            self.fence, self._led_at = snapshot.epoch, time.monotonic()
             self._adopt(snapshot)
             self.synced, self._wants_snapshot, self._store.found_empty = True, False, False
             chunk_counts = {

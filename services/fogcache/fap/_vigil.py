@@ -65,7 +65,7 @@ class Vigil:
         """Apply a purge, unless it is known already."""
         if ban.id in self._known:
             return False
-        self._replica.bans.add(ban)
+        self._replica.ban(ban)
         self._known[ban.id], self._count = ban, self._count + 1
         if len(self._known) > MAX_PURGES:
             self._known.popitem(last=False)

@@ -11,26 +11,18 @@ from fastapi import HTTPException
 from fogcache._catalogue import Catalogue, read_catalogue
 from fogcache._control_port import Control
 from fogcache._errors import FormatError, UnavailableError
+from fogcache._overview import Learning
 from fogcache._ports import listen
 from fogcache._secrets import UserKey
 from fogcache._service import Chore, serving
 from fogcache._settings import PredictorSettings
-from fogcache._wire import (
-    Consultation,
-    Farewell,
-    Learning,
-    Observation,
-    Outlook,
-    Records,
-    Upload,
-    Visit,
-)
+from fogcache._wire import Consultation, Farewell, Observation, Outlook, Records, Upload, Visit
 from fogcache.policy._device import Briefing
 from fogcache.policy._predictor import PREDICTORS, RepairedPredictor
 from fogcache.policy._questions import Answer
-from fogcache.policy.planning._plans import PLANNERS
+from fogcache.policy.planning._plans import PLANNERS, RSVD
 from fogcache.predictor._engine import Engine
-from fogcache.predictor._planning import Planning
+from fogcache.predictor._planning import Planning, forget_in_store
 from fogcache.store._archive import check, fields_of
 from fogcache.store._connection import STORE_ERRORS, Connection, region_connection
 
@@ -74,6 +66,8 @@ def _control(
         with _store_needed():
             if planning and farewell.erase:
                 await planning.forget(farewell.user)
+            if settings.policy != RSVD and farewell.erase:
+                await forget_in_store(connection, farewell.user)
             await engine.farewell(farewell)
 
     async def upload(upload: Upload) -> None:

@@ -11,8 +11,8 @@ from fogcache._tasks import Tasks
 from fogcache._wire import Observation, Outlook
 from fogcache.policy._features import Features
 from fogcache.policy._questions import url_of
-from fogcache.policy.planning._planner import Planner
-from fogcache.policy.planning._plans import Q_VFA, Plan
+from fogcache.policy.planning._planner import Planner, PlannerSetup
+from fogcache.policy.planning._plans import Q_VFA, RSVD, Plan
 from fogcache.policy.planning._slots import Slot, Slots
 from fogcache.predictor import _metrics
 from fogcache.store._connection import STORE_ERRORS, Connection
@@ -20,6 +20,8 @@ from fogcache.store._models import CatalogueStore
 from fogcache.store._plans import PlanStore, pack_planner, unpack_planner
 
 log = logging.getLogger(__name__)
+
+_erasing = asyncio.Lock()
 
 
 class Planning:
@@ -101,3 +103,20 @@ class Planning:
                 return
             self.problem, self._unsaved, self._slots.objects = None, True, self._planner.objects
             _metrics.FORECAST_ERROR.set(self._plan.error)
+
+
+async def forget_in_store(connection: Connection, user: str) -> None:
+    """Erase a user from what `rsvd` left behind when the region changed its policy."""
+    store = PlanStore(connection, RSVD)
+
+    def without_user(data: bytes) -> bytes:
+        from fogcache.policy.planning._registry import make_planner
+
+        (state, plan), planner = unpack_planner(data), make_planner(RSVD, PlannerSetup())
+        planner.restore(state)
+        planner.forget(user)
+        return pack_planner(planner.save(), plan)
+
+    async with _erasing:
+        if data := await store.load():
+            await store.save(await asyncio.to_thread(without_user, data))

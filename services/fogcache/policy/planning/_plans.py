@@ -3,8 +3,8 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from fogcache.policy._base import Policy
 from fogcache.policy._questions import Request
+from fogcache.policy._queues import Lru
 from fogcache.policy.planning._game import Game, Holdings
 
 Q_LEARNING, Q_VFA, RSVD = "q-learning", "q-vfa", "rsvd"
@@ -62,25 +62,18 @@ def share_out(capacity: int, faps: Collection[str]) -> dict[str, int]:
     return {fap: each + (index < extra) for index, fap in enumerate(sorted(faps))}
 
 
-class Placed(Policy):
-    """Admits only what is `wanted`, and evicts nothing by itself. Every copy takes room."""
+class Placed(Lru):
+    """Admits only what is `wanted`, and evicts nothing by itself. Every copy takes room.
+
+    While it is `unplanned`, it is plain LRU, with one copy of what the last plan left out.
+    """
 
     def __init__(self, capacity: int) -> None:
         super().__init__(capacity)
         self.wanted: Holders = {}
-
-    def hit(self, key: str) -> None:
-        pass
+        self.unplanned = False
 
     def miss(self, key: str, weight: int) -> list[str] | None:
-        weight *= len(self.wanted.get(key, ()))
-        if not weight or self.used + weight > self.capacity:
-            return None
-        self._hold(key, weight)
-        return []
-
-    def _insert(self, key: str) -> None:
-        pass
-
-    def _forget(self, key: str) -> None:
-        pass
+        weight *= len(self.wanted.get(key, ())) or self.unplanned
+        fits = self.unplanned or 0 < weight <= self.capacity - self.used
+        return super().miss(key, weight) if fits else None
