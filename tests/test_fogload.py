@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import subprocess
+import sysconfig
 import time
 
 import pytest
@@ -120,7 +121,8 @@ def test_the_origin_is_no_faster_than_its_latency_and_bandwidth():
 
 
 def test_the_demo_compares_the_live_region_with_simulated_rivals():
-    report = run_json("fogload", "demo", "--limit", 800)
+    no_redis = {"PATH": sysconfig.get_path("scripts")}  # so that it runs on the embedded server
+    report = run_json("fogload", "demo", "--limit", 800, env=no_redis)
     assert report["requests"] == 400
     assert [each["policy"] for each in report["results"]] == [
         "auto",
