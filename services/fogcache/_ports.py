@@ -16,6 +16,14 @@ def listen(host: str, port: int) -> socket.socket:
 
 
 def free_ports(count: int) -> list[int]:
+    """Each is left in TIME_WAIT, so for a minute the system gives it to nobody who asks for any.
+
+    A server that names it can have it at once, since servers set SO_REUSEADDR.
+    """
     with ExitStack() as stack:
         probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        for probe in probes:
+            with socket.create_connection(probe.getsockname()) as client:
+                probe.accept()[0].close()
+                client.recv(1)
         return [probe.getsockname()[1] for probe in probes]
