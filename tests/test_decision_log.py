@@ -66,7 +66,7 @@ async def test_replicas_follow_the_log_whatever_the_network_does(redis_url, seed
             for each in message.decisions:
                 position = await replica.apply(Decisions(message.epoch, each.number - 1, [each]))
                 failed += position.failed
-                assert replica.stored_bytes <= CAPACITY
+                assert replica.contents.stored_bytes <= CAPACITY
                 states[position.epoch, position.number] = await directory(replica)
             position.failed = failed
         states[position.epoch, position.number] = await directory(replica)
@@ -88,7 +88,8 @@ async def test_replicas_follow_the_log_whatever_the_network_does(redis_url, seed
         numbers = iter(range(1, 10**6))
         for epoch in (1, 2, 3):
             inherited = (await replica.directory()).entries
-            async with aclosing(Head(epoch, inherited, settings, peers, replica.bans)) as head:
+            async with aclosing(Head(epoch, settings, peers, replica.bans)) as head:
+                await head.inherit(inherited)
                 await head.lead(["a"])
                 while not head.owners():
                     await asyncio.sleep(0)

@@ -8,7 +8,7 @@ import pytest
 
 from fogcache._settings import FapSettings
 from fogcache._tokens import Tokens
-from fogcache._wire import Entry, Event, Member, Report
+from fogcache._wire import Entry, Event, Member, Report, Snapshot
 from fogcache.fap._head import Head
 from fogcache.fap._hot import HotTier
 from fogcache.fap._peers import Peers
@@ -47,19 +47,20 @@ async def start(redis_url):
         replica, heads = Replica(store, peers, NOWHERE, HotTier(2**20), staged=None), []
         peers.local = {"snapshot": replica.install, "decisions": replica.apply}
 
-        async def start(capacity, entries):
+        async def start(capacity, entries, epoch=1):
             settings = FapSettings(
                 origin=NOWHERE, predictor=NOWHERE, store=redis_url, region_store=redis_url,
                 token="t" * 16, user_key="k" * 16, policy="lru", capacity=str(capacity),
             )  # fmt: skip
-            heads.append(head := Head(1, entries, settings, peers, replica.bans))
+            heads.append(head := Head(epoch, settings, peers, replica.bans))
+            await head.inherit(entries)
             await head.lead(["a"])
             while not head.owners():
                 await asyncio.sleep(0.01)
             return head, replica, store.redis
 
         yield start
-        await heads[0].aclose()
+        await heads[-1].aclose()
 
 
 async def test_tag_variant_and_directory_entries_go_with_their_objects(start):
@@ -86,3 +87,19 @@ async def test_a_tag_on_100_000_objects_is_purged_at_once_and_evicted_in_steps(s
         sizes.append(len(replica))
     assert max(before - after for before, after in pairwise(sizes)) <= 500
     assert (await sweep, len(replica), await redis.hlen("fog:directory")) == (100_000, 1, 1)
+
+
+async def test_a_large_directory_comes_in_pages_and_a_new_head_need_not_send_it_again(start):
+    entries = [entry(number, []) for number in range(2500)]
+    head, replica, redis = await start(2500, entries)
+    assert (len(replica), await redis.hlen("fog:directory")) == (2500, 2500)
+    stray = Snapshot(1, 0, entries[:10], start=1000, total=2500)
+    assert not (await replica.install(stray)).accepted
+    await head.aclose()
+
+    before = replica.contents
+    head, *_ = await start(2000, entries, epoch=2)
+    while await redis.hlen("fog:directory") > 2000:
+        await asyncio.sleep(0.01)
+    assert replica.contents is before
+    assert (len(replica), (await replica.directory()).epoch) == (2000, 2)

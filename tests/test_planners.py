@@ -122,6 +122,7 @@ def test_a_map_and_a_source_are_read_as_people_save_them(tmp_path):
         (read_coverage, MAP + "fap,fap-1,5,5\n", "has a position already"),
         (read_coverage, "kind,name,x,y\nuser,ann,0,0\n", "places no F-AP"),
         (read_source, "user,key,rating\nann,/a,-1\n", "line 2 .* 0 or more"),
+        (read_source, "user;key;rating\nann;/a;1,200\n", "can be read two ways"),
         (read_source, "a,b\n1,2\n", "no header line"),
     ],
 )

@@ -236,7 +236,7 @@ def rotate_token(where: Path) -> Path:
         old = path.read_text(errors="replace").split()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    if not (old and all(map(is_secret, old))):
+    if path.name in ("user-key", "store-password") or not (old and all(map(is_secret, old))):
         raise InputError(f"{path} is not a token file")
     token, deadline = renew_secret(path), time.monotonic() + 5
     while region and region.exists() and token not in region.read_text():

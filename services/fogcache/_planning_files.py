@@ -1,6 +1,7 @@
 """The two files that `rsvd` can be given: a coverage map, and a source domain's ratings."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -81,6 +82,8 @@ def _rows(
 
 
 def _number(row: Row, role: str, where: str, least: float = -math.inf) -> float:
+    if re.fullmatch(r"-?[1-9][0-9]{0,2},[0-9]{3}", row[role]):
+        raise InputError(f"{where}: {row[role]!r} can be read two ways; write it with no comma")
     try:
         number = float(row[role].replace(",", "."))
     except ValueError:

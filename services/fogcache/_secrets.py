@@ -1,5 +1,6 @@
 """Secrets that a region makes for itself on its first start, and the use of its user key."""
 
+import contextlib
 import os
 import secrets
 from hashlib import blake2b
@@ -23,11 +24,15 @@ class UserKey:
         ).hexdigest()
 
 
-def write_private(path: Path, text: str) -> None:
-    """Replace a file at once, so that no reader sees half of it, and for its owner alone."""
+def write_private(path: Path, text: str, like: os.stat_result | None = None) -> None:
+    """Replace a file at once, so that nobody reads half. It is private, or `like` another."""
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     draft.touch(mode=0o600)
     draft.write_text(text)
+    if like:
+        draft.chmod(like.st_mode & 0o777)
+        with contextlib.suppress(PermissionError):
+            os.chown(draft, like.st_uid, like.st_gid)
     draft.replace(path)
 
 
@@ -38,7 +43,9 @@ def ensure_secret(path: Path) -> str:
 
 
 def renew_secret(path: Path) -> str:
-    write_private(path, (secret := secrets.token_hex(24)) + "\n")
+    """Whoever could read the old one can read the new."""
+    secret = secrets.token_hex(24)
+    write_private(path, secret + "\n", path.stat() if path.exists() else None)
     return secret
 
 

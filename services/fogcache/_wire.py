@@ -270,12 +270,19 @@ class Decisions:
 
 @dataclass(slots=True)
 class Snapshot:
-    """The directory after decision `number`. `pending` entries are placed but not yet published."""
+    """The directory after decision `number`. `pending` entries are placed but not yet published.
+
+    On the wire, `entries` are a page: those from `start`, of `total`. With a `digest` there are
+    none, and the F-AP keeps its own directory if that has the same digest.
+    """
 
     epoch: int
     number: int
     entries: list[Entry]
     pending: list[Entry] = field(default_factory=list)
+    start: int = 0
+    total: int = 0
+    digest: int | None = None
 
 
 @dataclass(slots=True)

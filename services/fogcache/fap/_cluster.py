@@ -10,7 +10,7 @@ from fogcache._errors import UnavailableError
 from fogcache._logs import event
 from fogcache._overview import Insight
 from fogcache._settings import FapSettings
-from fogcache._wire import Decisions, Position, Report, Snapshot
+from fogcache._wire import Decisions, Entry, Position, Report, Snapshot
 from fogcache.fap._head import Head
 from fogcache.fap._office import Office
 from fogcache.fap._peers import PeerError, Peers
@@ -23,7 +23,6 @@ log = logging.getLogger(__name__)
 
 BEAT_SECONDS = 0.5
 
-_DIRECTORY_TIMEOUT = 30.0
 _PROBE_TIMEOUT = 0.7
 _OUTAGE = 2.0  # between beats
 _REGATHERING = 2.0  # after one, for the others to beat again
@@ -88,12 +87,7 @@ class Cluster:
         if self.head and self.head.epoch != epoch:
             await self._resign()
         if epoch and not self.head:
-            entries = (await self._latest_directory(epoch)).entries
-            models, bans = HazardStore(self._region), self._replica.bans
-            self._office = Office(epoch, entries, self._settings, self._peers, bans, models)
-            self._peers.heard_at = time.monotonic()
-            extra = event("took_office", epoch=epoch, objects=len(entries))
-            log.info("head in epoch %d, with %d objects", epoch, len(entries), extra=extra)
+            await self._take_office(epoch)
         if self.head:
             await self.head.lead(list(self._peers.members))
             await self._retire_if_alone()
@@ -155,6 +149,18 @@ class Cluster:
                 await self._resign()
                 await self._store.release(self._candidate)
 
+    async def _take_office(self, epoch: int) -> None:
+        bans, entries = self._replica.bans, await self._latest_directory(epoch)
+        head, last_purge = Head(epoch, self._settings, self._peers, bans), bans.latest
+        await head.inherit(entries)
+        await head.lead(list(self._peers.members))
+        self._office = Office(head, self._settings, self._peers, HazardStore(self._region))
+        if bans.latest != last_purge:  # it came meanwhile, and found no head to evict for it
+            self._office.sweep_all()
+        self._peers.heard_at = time.monotonic()
+        extra = event("took_office", epoch=epoch, objects=len(entries))
+        log.info("head in epoch %d, with %d objects", epoch, len(entries), extra=extra)
+
     def _own_office(self) -> Office:
         if not self._office:
             raise UnavailableError(f"{self._peers.me.name} is not the head")
@@ -166,7 +172,7 @@ class Cluster:
             await office.aclose()
             log.info("no longer head", extra=event("left_office", epoch=office.head.epoch))
 
-    async def _latest_directory(self, epoch: int) -> Snapshot:
+    async def _latest_directory(self, epoch: int) -> list[Entry]:
         """Fence the old head off, and take the directory of the F-AP that had heard most."""
 
         async def progress(fap: str) -> tuple[int, int, bool, str]:
@@ -179,4 +185,11 @@ class Cluster:
             return position.epoch, position.number, fap == self._peers.me.name, fap
 
         *_, furthest = max(await asyncio.gather(*map(progress, self._peers.members)))
-        return await self._peers.call(furthest, "directory", None, Snapshot, _DIRECTORY_TIMEOUT)
+        if furthest == self._peers.me.name:
+            return (await self._replica.directory()).entries
+        entries: list[Entry] = []
+        while True:
+            page = await self._peers.call(furthest, "directory", len(entries), Snapshot)
+            entries += page.entries
+            if len(entries) >= page.total:
+                return entries

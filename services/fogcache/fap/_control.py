@@ -44,8 +44,8 @@ def build_control(node: Node) -> Control:
             peers.me.control_url,
             node.problem(),
             node.users.attached,
-            replica.pieces,
-            replica.stored_bytes,
+            replica.contents.pieces,
+            replica.contents.stored_bytes,
             _metrics.request_counts(),
             _metrics.PREFETCHES.value,
             _metrics.PREFETCHED_BYTES.value,
@@ -69,7 +69,7 @@ def build_control(node: Node) -> Control:
         await node.relay.serve(message, cache.answer, receive, send)
 
     control, seat = Control("fogcache F-AP", node.tokens, unready), Seat(peers)
-    routes: list[tuple[str, type, Callable[[Any], Awaitable[Any]]]] = [
+    routes: list[tuple[str, Any, Callable[[Any], Awaitable[Any]]]] = [
         (replica.stored.route, Spans, replica.stored.serve),
         (node.staged.route, Spans, node.staged.serve),
         ("report", Report, cluster.report),
@@ -78,7 +78,7 @@ def build_control(node: Node) -> Control:
         ("save", type(None), cluster.save),
         ("decisions", Decisions, replica.apply),
         ("snapshot", Snapshot, replica.install),
-        ("directory", type(None), replica.directory),
+        ("directory", int | None, replica.directory),
         ("errand", Errand, Errands(node.router, cache.fetcher, cache.reader).run),
         ("move", Move, seat.move),
         ("choice", str, seat.choice),

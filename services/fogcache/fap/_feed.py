@@ -3,19 +3,26 @@
 import asyncio
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 
 from fogcache._service import Chore
 from fogcache._wire import Decision, Decisions, Position, Snapshot
+from fogcache.fap._directory import PAGE
 from fogcache.fap._peers import TIMEOUT, PeerError, Peers
 
 _HEARTBEAT = 0.5
+_MAX_DECISIONS = 200  # in one call
 # What an F-AP is given on top of the usual timeout.
 _SLOWEST_COPY = 5 * 2**20  # bytes a second
 _SLOWEST_SNAPSHOT = 2000  # entries a second
 
 
 class Feed:
-    """Nothing is queued for an F-AP that is out of step, so a dead one holds nobody up."""
+    """Nobody waits for an F-AP that is out of step or catching up, so a dead one holds nobody up.
+
+    `position` is set while it is in step, and its Redis answers. A `handover` is tried first, and
+    spares a snapshot if the F-AP has the directory that the head began with.
+    """
 
     def __init__(
         self,
@@ -23,13 +30,16 @@ class Feed:
         peers: Peers,
         snapshot: Callable[[], Snapshot],
         heard: Callable[[Position], None],
+        handover: Snapshot | None,
     ) -> None:
-        self.position: Position | None = None  # while it follows, and its Redis answers
+        self.position: Position | None = None
         self._fap = fap
         self._peers = peers
         self._snapshot = snapshot
         self._heard = heard
-        self._following = False
+        self._handover = handover
+        self._queueing = handover is not None
+        self._in_step = False
         self._reachable = True
         self._epoch = self._number = 0
         self._queue: list[tuple[Decision, asyncio.Future[bool]]] = []
@@ -37,12 +47,12 @@ class Feed:
         self._chore = Chore(f"the feed to {fap}", self._step, 0.0, (PeerError,))
 
     def send(self, decision: Decision) -> asyncio.Future[bool]:
-        """The future says whether the F-AP applied the decision."""
+        """The future says whether the F-AP is known to have applied the decision."""
         applied: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
-        if self._following:
+        if self._queueing:
             self._queue.append((decision, applied))
             self._wake.set()
-        else:
+        if not self._in_step:
             applied.set_result(False)
         return applied
 
@@ -52,20 +62,30 @@ class Feed:
 
     async def _step(self) -> None:
         try:
-            await (self._deliver() if self._following else self._resync())
+            await (self._deliver() if self._in_step else self._resync())
         except Exception:
             self._reachable = False
             self._break()
             raise
 
     async def _resync(self) -> None:
-        if not self._reachable:  # a small call first, so that nothing waits on a frozen F-AP
+        if not self._reachable:  # a small call first, so that nothing is queued for a frozen F-AP
             await self._peers.call(self._fap, "status", None, bytes)
             self._reachable = True
-        snapshot = self._snapshot()
-        self._epoch, self._number, self._following = snapshot.epoch, snapshot.number, True
-        patience = TIMEOUT + len(snapshot.entries) / _SLOWEST_SNAPSHOT
-        if not await self._call("snapshot", snapshot, patience):
+        handover, self._handover = self._handover, None
+        snapshot = handover or self._snapshot()
+        self._epoch, self._number, self._queueing = snapshot.epoch, snapshot.number, True
+        entries, last = snapshot.entries, max(len(snapshot.entries) - 1, 0) // PAGE * PAGE
+        for start in range(0, last, PAGE):
+            page = replace(snapshot, entries=entries[start : start + PAGE], pending=[], start=start)
+            if not (await self._peers.call(self._fap, "snapshot", page, Position)).accepted:
+                break
+        page = replace(snapshot, entries=entries[last:], start=last)
+        if await self._call("snapshot", page, TIMEOUT + snapshot.total / _SLOWEST_SNAPSHOT):
+            self._in_step = True
+        elif handover:
+            self._break()
+        else:
             raise PeerError(f"{self._fap} follows a newer head")
 
     async def _deliver(self) -> None:
@@ -73,7 +93,7 @@ class Feed:
             self._wake.clear()
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._wake.wait(), _HEARTBEAT)
-        decisions = [decision for decision, _ in self._queue]
+        decisions = [decision for decision, _ in self._queue[:_MAX_DECISIONS]]
         size = sum(each.entry.size for decision in decisions for each in decision.place)
         message = Decisions(self._epoch, self._number, decisions)
         if not await self._call("decisions", message, TIMEOUT + size / _SLOWEST_COPY):
@@ -89,7 +109,8 @@ class Feed:
         return position.accepted
 
     def _break(self) -> None:
-        self._following, self.position = False, None
+        self._in_step = self._queueing = False
+        self.position = None
         self._resolve(len(self._queue), applied=False)
 
     def _resolve(self, count: int, *, applied: bool) -> None:

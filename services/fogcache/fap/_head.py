@@ -15,6 +15,7 @@ from fogcache._wire import (
     Snapshot,
 )
 from fogcache.fap._adviser import Adviser
+from fogcache.fap._directory import checksum, pages
 from fogcache.fap._feed import Feed
 from fogcache.fap._ledger import Ledger
 from fogcache.fap._peers import Peers
@@ -29,30 +30,44 @@ Receipts = dict[str, asyncio.Future[bool]]
 class Head:
     """One term of office. `fence` rises above `epoch` when an F-AP has heard of a newer head."""
 
-    def __init__(
-        self, epoch: int, inherited: list[Entry], settings: FapSettings, peers: Peers, bans: Bans
-    ) -> None:
+    def __init__(self, epoch: int, settings: FapSettings, peers: Peers, bans: Bans) -> None:
         self.epoch = self.fence = epoch
         self.ledger = Ledger(settings, bans)
         self.damaged: set[str] = set()
         self._peers = peers
         self._adviser = Adviser(settings, peers)
         self._bans = bans
-        self.ledger.inherit(inherited)
-        self.ledger.take_evictions()
+        self._handover: Snapshot | None = None
+        self._unwanted: list[str] = []
         # The directory as the decisions so far describe it, by version.
-        self._published = {e.version: e for e in self.ledger.current(e.version for e in inherited)}
+        self._published: dict[str, Entry] = {}
         self._pending: dict[str, Entry] = {}
         self._number = 0
         self._feeds: dict[str, Feed] = {}
         self._last_eviction: Receipts = {}
         self._deciding = asyncio.Lock()
 
+    async def inherit(self, entries: Sequence[Entry]) -> None:
+        """Start from the last head's directory. What does not fit goes in the first decisions."""
+        digest = 0
+        async for page in pages(entries):
+            self._published.update((entry.version, entry) for entry in page)
+            digest += sum(map(checksum, page))
+            self._unwanted += self.ledger.inherit(page)
+        self._unwanted += self.ledger.take_evictions()
+        self._handover = Snapshot(self.epoch, 0, [], total=len(entries), digest=digest)
+
     async def lead(self, faps: Collection[str]) -> None:
         """Keep one feed for each member."""
         for fap in faps:
             if fap not in self._feeds:
-                self._feeds[fap] = Feed(fap, self._peers, self._snapshot, self._heard)
+                self._feeds[fap] = Feed(
+                    fap, self._peers, self._snapshot, self._heard, self._handover
+                )
+        self._handover, unwanted, self._unwanted = None, self._unwanted, []
+        for start in range(0, len(unwanted), _SWEEP_STEP):
+            evict = dict.fromkeys(unwanted[start : start + _SWEEP_STEP], "")
+            self._last_eviction = self._issue(evict=evict)
         for fap in [fap for fap in self._feeds if fap not in faps]:
             await self._feeds.pop(fap).stop()
 
@@ -163,9 +178,8 @@ class Head:
         return {fap: feed.send(decision) for fap, feed in self._feeds.items()}
 
     def _snapshot(self) -> Snapshot:
-        return Snapshot(
-            self.epoch, self._number, list(self._published.values()), list(self._pending.values())
-        )
+        entries, pending = list(self._published.values()), list(self._pending.values())
+        return Snapshot(self.epoch, self._number, entries, pending, total=len(entries))
 
     def _heard(self, position: Position) -> None:
         self.fence = max(self.fence, position.fence)

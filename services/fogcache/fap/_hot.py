@@ -1,6 +1,7 @@
 """The hot tier: copies, in this process, of small objects that the region has admitted."""
 
 from collections import OrderedDict
+from collections.abc import Container
 from dataclasses import dataclass
 
 from fogcache._wire import Entry
@@ -40,6 +41,10 @@ class HotTier:
         self.used += len(body) + _OVERHEAD
         while self.used > self._limit:
             self.discard(next(iter(self._copies)))
+
+    def keep_only(self, versions: Container[str]) -> None:
+        for version in [each for each in self._copies if each not in versions]:
+            self.discard(version)
 
     def discard(self, version: str) -> None:
         if copy := self._copies.pop(version, None):

@@ -88,16 +88,21 @@ class Ledger:
         """The entries of those versions that are still held."""
         return [entry for version in versions if (entry := self._by_version.get(version))]
 
-    def inherit(self, entries: Iterable[Entry]) -> None:
-        """Start from the last head's directory. The policy's own order is not inherited."""
+    def inherit(self, entries: Iterable[Entry]) -> list[str]:
+        """Return the versions that it declines. The policy's own order is not inherited."""
+        declined = []
         for entry in entries:
-            if isinstance(self.policy, Placed):
-                if is_whole(entry.pieces):
-                    self.policy.wanted[entry.key] = [piece.fap for piece in entry.pieces]
-            elif len(entry.pieces) > 1 and is_whole(entry.pieces):
-                continue  # a planner's copies, which would take room that no policy counts
-            if not self._bans.covers(entry.url, entry.tags, entry.stamp) and self._make_room(entry):
+            whole = is_whole(entry.pieces)
+            if whole and isinstance(self.policy, Placed):
+                self.policy.wanted[entry.key] = [piece.fap for piece in entry.pieces]
+            # A planner's copies would take room that no policy counts.
+            suits = isinstance(self.policy, Placed) or not (whole and len(entry.pieces) > 1)
+            purged = self._bans.covers(entry.url, entry.tags, entry.stamp)
+            if suits and not purged and entry.key not in self.policy and self._make_room(entry):
                 self._add(entry)
+            else:
+                declined.append(entry.version)
+        return declined
 
     def decide(self, report: Report, faps: Collection[str]) -> list[str]:
         """Return the versions admitted. They are laid out over `faps`."""

@@ -7,7 +7,7 @@ import logging
 from fogcache._service import Chore
 from fogcache._settings import FapSettings
 from fogcache._tasks import Tasks
-from fogcache._wire import Entry, Errand, Report
+from fogcache._wire import Errand, Report
 from fogcache.fap._courier import Courier
 from fogcache.fap._head import Head
 from fogcache.fap._mender import Mender
@@ -17,7 +17,7 @@ from fogcache.fap._planning import Planning
 from fogcache.policy._auto import Auto
 from fogcache.policy._questions import url_of
 from fogcache.policy.planning._plans import Placed
-from fogcache.rules._bans import Bans
+from fogcache.rules._bans import Ban
 from fogcache.store._connection import STORE_ERRORS
 from fogcache.store._models import HazardStore
 
@@ -29,19 +29,13 @@ _SAVE_PATIENCE = 1.0
 
 class Office:
     def __init__(
-        self,
-        epoch: int,
-        inherited: list[Entry],
-        settings: FapSettings,
-        peers: Peers,
-        bans: Bans,
-        models: HazardStore,
+        self, head: Head, settings: FapSettings, peers: Peers, models: HazardStore
     ) -> None:
-        self.head = head = Head(epoch, inherited, settings, peers, bans)
+        self.head = head
         self.planning: Planning | None = None
         self._models = models
         self._courier = Courier(peers, settings.fill_rate)
-        self._prefetches = Tasks()
+        self._tasks = Tasks()
         self._chores = [
             Chore("mending layouts", Mender(head, self._courier).mend, 0.5),
             Chore("saving auto's model", self._checkpoint, _CHECKPOINT_SECONDS, STORE_ERRORS),
@@ -58,18 +52,21 @@ class Office:
             self.planning.observe(report)
         await self.head.report(report, self._prefetch)
 
+    def sweep_all(self) -> None:
+        self._tasks.spawn(self.head.sweep(Ban(prefixes=[""]), wait=False))
+
     async def save(self) -> None:
         with contextlib.suppress(*STORE_ERRORS):
             await asyncio.wait_for(self._checkpoint(), _SAVE_PATIENCE)
 
     async def aclose(self) -> None:
         await asyncio.gather(*(chore.stop() for chore in self._chores))
-        await self._prefetches.aclose()
+        await self._tasks.aclose()
         await self.head.aclose()
         UNMENDED.set(0)
 
     def _prefetch(self, key: str, recipe: str) -> None:
-        self._prefetches.spawn(self._courier.send(Errand(url_of(key), recipe)))
+        self._tasks.spawn(self._courier.send(Errand(url_of(key), recipe)))
 
     async def _checkpoint(self) -> None:
         """A model that this head did not save is the last head's, or was imported: it is taken."""

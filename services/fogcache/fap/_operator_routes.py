@@ -179,7 +179,7 @@ async def _region_status(node: Node) -> RegionStatus:
         head=lease.name if lease else None,
         epoch=lease.epoch if lease else 0,
         objects=len(node.replica),
-        bytes=node.replica.bytes,
+        bytes=node.replica.contents.bytes,
         faps=faps,
         learning=learned,
         shadows=seen.shadows,

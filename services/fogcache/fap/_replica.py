@@ -6,14 +6,16 @@ import logging
 import time
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
 
 from fogcache._errors import UnavailableError
 from fogcache._logs import event
 from fogcache._wire import Decision, Decisions, Entry, Placement, Position, Snapshot, Span
 from fogcache.fap._chunks import Chunks
+from fogcache.fap._directory import PAGE, Directory, pages
 from fogcache.fap._hot import HotTier
 from fogcache.fap._peers import PeerError, Peers
-from fogcache.policy._layout import Piece
 from fogcache.rules._bans import Ban, Bans
 from fogcache.rules._headers import Fields
 from fogcache.rules._variants import variant
@@ -40,7 +42,7 @@ class Replica:
         self.fence = 0
         self.loaded = self.synced = self.full = self.draining = False
         self.storing = True
-        self.pieces = self.stored_bytes = self.bytes = 0
+        self.contents = Directory(peers.me.name)
         self.moves: OrderedDict[str, str] = OrderedDict()  # the latest, from version to version
         self._refused_at = self._led_at = 0.0
         self._store = store
@@ -48,26 +50,25 @@ class Replica:
         self._origin = origin
         self._epoch = self._number = 0
         self._wants_snapshot = True
-        self._published: dict[str, Entry] = {}  # by version
-        self._by_url: dict[str, list[Entry]] = {}  # the published ones, best first
-        self._versions: dict[str, Entry] = {}  # published or pending
+        self._missed_writes = False
+        self._incoming = Snapshot(0, 0, [])
         self._lock = asyncio.Lock()
         self._small_copies, self._large_copies = asyncio.Semaphore(128), asyncio.Semaphore(8)
 
     def __len__(self) -> int:
-        return len(self._published)
+        return len(self.contents.published)
 
     def urls(self) -> list[str]:
-        return list(self._by_url) if self.synced else []
+        return list(self.contents.by_url) if self.synced else []
 
     def holds(self, version: str) -> bool:
-        return version in self._published
+        return version in self.contents.published
 
     def entry(self, version: str) -> Entry | None:
-        return self._published.get(version)
+        return self.contents.published.get(version)
 
     def variants(self, url: str) -> Sequence[Entry]:
-        return self._by_url.get(url, ()) if self.synced else ()
+        return self.contents.by_url.get(url, ()) if self.synced else ()
 
     def find(self, url: str, request: Fields) -> Entry | None:
         """The best entry that matches the request, unless it has been purged."""
@@ -87,8 +88,11 @@ class Replica:
         """Serve nothing until the head has sent the directory again."""
         self.synced, self._wants_snapshot = False, True
 
-    async def directory(self, _: None = None) -> Snapshot:
-        return Snapshot(self._epoch, self._number, list(self._published.values()))
+    async def directory(self, start: int | None = None) -> Snapshot:
+        """All of it, or the page from `start`."""
+        published = self.contents.published
+        entries = islice(published.values(), start, None if start is None else start + PAGE)
+        return Snapshot(self._epoch, self._number, list(entries), [], start or 0, len(published))
 
     async def _read(self, span: Span) -> bytes:
         if not self.storing:
@@ -103,17 +107,17 @@ class Replica:
         """A Redis that was away or came back empty has missed changes; a snapshot mends that."""
         answers = await self._store.answers()
         if answers and (not self.storing or self._store.found_empty):
-            self._wants_snapshot = True
+            self._wants_snapshot = self._missed_writes = True
         self.storing = answers
         if answers and not (self.loaded or self.synced):
             async with self._lock:
                 with self._tolerating_store_errors():
                     if not self.synced:
-                        self._adopt(await self._store.load(self._origin))
+                        await self._adopt(await self._store.load(self._origin))
                         self.fence, self.loaded = max(self.fence, self._epoch), True
         is_rested = time.monotonic() - self._refused_at > _FULL_REST
         if answers and self.full and is_rested and await self._store.takes_writes():
-            self.full, self._wants_snapshot = False, True
+            self.full, self._wants_snapshot, self._missed_writes = False, True, True
 
     async def apply(self, message: Decisions) -> Position:
         """Refuse an old head, and ask for a snapshot at any gap."""
@@ -132,19 +136,65 @@ class Replica:
             if snapshot.epoch < self.fence:
                 return self._position(accepted=False)
             self.fence, self._led_at = snapshot.epoch, time.monotonic()
-            self._adopt(snapshot)
-            self.synced, self._wants_snapshot, self._store.found_empty = True, False, False
-            chunk_counts = {
-                version: len(chunk_spans(piece.start, piece.stop))
-                for version, entry in self._versions.items()
-                if (piece := self._own_piece(entry))
-            }
-            failed = []
-            with self._tolerating_store_errors():
-                if self.storing:
-                    failed = await self._store.keep_only(chunk_counts)
-                    await self._store.replace(self._origin, snapshot)
-            return self._position(accepted=True, failed=failed)
+            if snapshot.digest is not None:
+                if snapshot.digest != self.contents.digest:
+                    return self._position(accepted=False)
+                await self._carry_over(snapshot)
+            elif not self._gather(snapshot):
+                return self._position(accepted=False)
+            elif len(self._incoming.entries) < snapshot.total:
+                return self._position(accepted=True)
+            else:
+                whole, self._incoming = self._incoming, Snapshot(0, 0, [])
+                await self._adopt(replace(whole, pending=snapshot.pending))
+                self._wants_snapshot = self._missed_writes = True
+            self.synced = True
+            return self._position(accepted=True, failed=await self._reconcile())
+
+    def _gather(self, page: Snapshot) -> bool:
+        """Whether it is the page that comes next."""
+        if not page.start:
+            self._incoming = Snapshot(page.epoch, page.number, [])
+        so_far = self._incoming
+        if (page.epoch, page.number, page.start) != (
+            so_far.epoch,
+            so_far.number,
+            len(so_far.entries),
+        ):
+            return False
+        so_far.entries += page.entries
+        return True
+
+    async def _carry_over(self, handover: Snapshot) -> None:
+        """What the last head had placed but not published is dropped."""
+        pending = list(self.contents.versions.keys() - self.contents.published.keys())
+        self._epoch = handover.epoch
+        await self._apply(Decision(handover.number, evict=pending))
+
+    async def _adopt(self, snapshot: Snapshot) -> None:
+        self.contents = await Directory.of(self._peers.me.name, snapshot.entries, snapshot.pending)
+        self._epoch, self._number = snapshot.epoch, snapshot.number
+        self.hot.keep_only(self.contents.published)
+
+    async def _reconcile(self) -> list[str]:
+        """Make Redis match the directory, where that is in doubt. Return the missing pieces."""
+        verify, rewrite, failed = self._wants_snapshot, self._missed_writes, []
+        self._wants_snapshot = self._missed_writes = self._store.found_empty = False
+        if not self.storing:
+            return []
+        with self._tolerating_store_errors():
+            if verify:
+                chunk_counts = {
+                    entry.version: len(chunk_spans(piece.start, piece.stop))
+                    async for page in pages(list(self.contents.versions.values()))
+                    for entry in page
+                    if (piece := self.contents.own_piece(entry))
+                }
+                failed = await self._store.keep_only(chunk_counts)
+            if rewrite:
+                await self._store.replace(self._origin, await self.directory())
+            await self._store.record(self._epoch, self._number, [], [])
+        return failed
 
     async def _apply(self, decision: Decision) -> list[str]:
         self._number = decision.number
@@ -152,28 +202,26 @@ class Replica:
         while len(self.moves) > _MAX_MOVES:
             self.moves.popitem(last=False)
         for version in decision.evict:
-            if entry := self._versions.pop(version, None):
-                self._count(entry, -1)
-                self._withdraw(entry)
-                self.hot.discard(version)
+            self.contents.evict(version)
+            self.hot.discard(version)
         for placement in decision.place:
-            self._add(placement.entry)
-        published = [self._versions[version] for version in decision.publish]
+            self.contents.place(placement.entry)
+        published = [self.contents.versions[version] for version in decision.publish]
         for entry in decision.refresh:
-            self._versions[entry.version] = entry
+            self.contents.versions[entry.version] = entry
             if self.holds(entry.version):
                 published.append(entry)
         for entry in published:
-            self._publish(entry)
+            self.contents.publish(entry)
         if self.storing and (published or decision.evict):
             with self._tolerating_store_errors():
                 await self._store.record(self._epoch, self._number, published, decision.evict)
-        mine = [each for each in decision.place if self._own_piece(each.entry)]
+        mine = [each for each in decision.place if self.contents.own_piece(each.entry)]
         copied = await asyncio.gather(*map(self._copy, mine))
         return [each.entry.version for each, done in zip(mine, copied, strict=True) if not done]
 
     async def _copy(self, placement: Placement) -> bool:
-        version, piece = placement.entry.version, self._own_piece(placement.entry)
+        version, piece = placement.entry.version, self.contents.own_piece(placement.entry)
         assert piece
         if not self.storing:
             return False
@@ -192,46 +240,6 @@ class Replica:
                 log.warning("could not store a piece of version %s: %s", version, error)
                 return False
         return True
-
-    def _adopt(self, snapshot: Snapshot) -> None:
-        self._epoch, self._number = snapshot.epoch, snapshot.number
-        gone = self._versions.keys() - {entry.version for entry in snapshot.entries}
-        for version in gone:
-            self.hot.discard(version)
-        self._published, self._by_url, self._versions = {}, {}, {}
-        self.pieces = self.stored_bytes = self.bytes = 0
-        for entry in snapshot.entries + snapshot.pending:
-            self._add(entry)
-        for entry in snapshot.entries:
-            self._publish(entry)
-
-    def _publish(self, entry: Entry) -> None:
-        self._withdraw(entry)
-        self._published[entry.version] = entry
-        self.bytes += entry.size
-        variants = self._by_url.setdefault(entry.url, [])
-        variants.append(entry)
-        # RFC 9111 section 4.1: an origin may have left Vary off its default response by mistake.
-        variants.sort(key=lambda each: (not each.vary, -each.stamp))
-
-    def _withdraw(self, entry: Entry) -> None:
-        if published := self._published.pop(entry.version, None):
-            self.bytes -= published.size
-            self._by_url[entry.url].remove(published)
-            if not self._by_url[entry.url]:
-                del self._by_url[entry.url]
-
-    def _add(self, entry: Entry) -> None:
-        self._versions[entry.version] = entry
-        self._count(entry, 1)
-
-    def _count(self, entry: Entry, sign: int) -> None:
-        if piece := self._own_piece(entry):
-            self.pieces += sign
-            self.stored_bytes += sign * (piece.stop - piece.start)
-
-    def _own_piece(self, entry: Entry) -> Piece | None:
-        return next((piece for piece in entry.pieces if piece.fap == self._peers.me.name), None)
 
     def _position(self, *, accepted: bool, failed: list[str] | None = None) -> Position:
         return Position(

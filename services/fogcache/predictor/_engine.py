@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import heapq
 import json
 import time
 from collections.abc import Iterable
@@ -192,6 +193,8 @@ class Engine:
                     if predictor.now - seen < predictor.presence
                     and not ((user := audience.get(name)) and user.last_time >= seen)
                 }
+                if len(news) > (most := self._settings.max_users):
+                    news = dict(heapq.nlargest(most, news.items(), key=lambda each: each[1]))
                 profiles = await self._profiles(news)
                 for name, seen in news.items():
                     predictor.sight(name, seen, profiles)

@@ -34,11 +34,10 @@ class PieceStore(Connection):
             await self.replace(origin, Snapshot(0, 0, []))
         epoch, number = (await self.redis.get(_POSITION) or b"0 0").split()
         stored = {
-            version: data async for version, data in self.redis.hscan_iter(_DIRECTORY, count=1000)
+            version: from_json(Entry, data)
+            async for version, data in self.redis.hscan_iter(_DIRECTORY, count=1000)
         }
-        return Snapshot(
-            int(epoch), int(number), [from_json(Entry, data) for data in stored.values()]
-        )
+        return Snapshot(int(epoch), int(number), list(stored.values()))
 
     async def replace(self, origin: str, snapshot: Snapshot) -> None:
         await self.redis.unlink(_POSITION, _DIRECTORY)
