@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import faults
+from fault_rig import Rig
 from load import Load
-from rig import Rig
 
 # They take longest, and other faults take the same paths.
 SLOW = {

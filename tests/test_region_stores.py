@@ -12,6 +12,7 @@ import redis
 import trustme
 
 import faults
+from fault_rig import Rig
 from fogcache._errors import FogError
 from fogcache._local import redis_server
 from fogcache._ports import free_ports
@@ -20,7 +21,6 @@ from fogcache.store._connection import region_connection
 from fogcache.store._pieces import PieceStore
 from harness import run, wait_for
 from load import Load
-from rig import Rig
 
 PASSWORD, QUOTED = "p@ss/word", "p%40ss%2Fword"
 
