@@ -318,7 +318,9 @@ def test_no_history_reaches_redis_or_the_logs(region):
         for key in store.scan_iter():
             if b":user:" in key:
                 assert store.hkeys(key) == [b"uploaded"]
-            elif b":roster:" not in key:  # a roster holds a user and a time, and no URL
+            elif b":roster:" in key or key.endswith(b":users"):  # users and times, and no URL
+                assert all(len(member) == len(users[0]) for member in store.zrange(key, 0, -1))
+            else:
                 assert not any(user.encode() in key + dump(url, key) for user in users), key
         assert not store.exists("fog:{jobs}:queue")
     logs = region.logs() + (region.data / "access.log").read_text()

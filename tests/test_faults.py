@@ -8,6 +8,7 @@ import pytest
 
 import faults
 from fault_rig import Rig
+from harness import wait_for
 from load import Load
 
 # They take longest, and other faults take the same paths.
@@ -46,6 +47,27 @@ def loaded(tmp_path_factory):
 )
 def test_clients_get_the_right_bytes_when(loaded, fault):
     suffer(*loaded, fault, random.Random(fault.__name__))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("planner", ["asp-ftl", "q-vfa", "rsvd"])
+def test_a_planner_goes_on_after_each_service_is_killed(tmp_path, planner):
+    def plans():
+        return (rig.status()["learning"] or {}).get("plans", 0)
+
+    with Rig(tmp_path, policy=planner, slot=200, capacity="3MiB") as rig, Load(rig) as load:
+        for victim in (*rig.names, "predictor", "fap-2-store"):
+            load.run_for(600)
+            rig.kill(victim)
+            load.run_for(1200)
+            rig.start(victim)
+            before, hits = wait_for(plans), load.hits
+            wait_for(lambda before=before: plans() > before + 2)
+            assert load.hits > hits
+            with load.resting():
+                rig.wait_until_whole()
+                assert sum(fap["stored_bytes"] for fap in rig.status()["faps"]) <= 3 * 2**20
+    assert (load.wrong, load.failed, "Traceback" in rig.logs()) == ([], [], False)
 
 
 @pytest.mark.slow

@@ -133,7 +133,7 @@ def test_the_demo_compares_the_live_region_with_simulated_rivals():
     assert report["results"][0]["hits"] > 0
 
 
-@pytest.mark.parametrize("moment", ["starting", "replaying"])
+@pytest.mark.parametrize("moment", ["starting", "the status page"])
 def test_ctrl_c_leaves_no_process_and_no_file(tmp_path, moment):
     with subprocess.Popen(
         command("fogload", "demo", "--limit", 30_000),
@@ -143,6 +143,7 @@ def test_ctrl_c_leaves_no_process_and_no_file(tmp_path, moment):
         start_new_session=True,
     ) as demo:
         assert any(line.startswith(moment) for line in demo.stderr)
+        time.sleep(1.5 * (moment != "starting"))  # well into the replay
         children = []
         while len(children) < 10:
             children = subprocess.check_output(["pgrep", "-P", str(demo.pid)]).split()

@@ -129,6 +129,24 @@ def test_a_lost_piece_costs_a_fetch_and_never_a_wrong_byte(region, site):
     wait_for(lambda: stored_matches_directory(region))
 
 
+def test_a_variant_is_never_mended_with_bytes_of_another(region, site):
+    def serve(request):
+        body = request.headers.get("accept-language", "en").encode() * 15_000
+        fields = {"Vary": "Accept-Language", "ETag": '"same"', "Cache-Control": "max-age=600"}
+        request.reply(body, 200, fields)
+
+    site.handlers["/languages"] = serve
+    wait_for(lambda: is_hit(region.get("/languages", accept_language="fr")))
+    objects, store = region.status()["objects"], redis.from_url(region.faps[1]["store_url"])
+    entries = store.hgetall("fog:directory")
+    [version] = [version for version, entry in entries.items() if b"/languages" in entry]
+    store.delete(b"fog:piece:" + version)
+    for fap in range(3):  # only some of them have it in their hot tier
+        assert region.get("/languages", fap, accept_language="fr").content == b"fr" * 15_000
+    wait_for(lambda: region.status()["objects"] < objects)
+    assert region.get("/languages", 2, accept_language="fr").content == b"fr" * 15_000
+
+
 def test_redis_holds_no_more_than_the_capacity_after_concurrent_churn(region, site):
     chooser = random.Random(1)
     bodies = {f"/churn/{n}": chooser.randbytes(chooser.randrange(1000, 90_000)) for n in range(120)}

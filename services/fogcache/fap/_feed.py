@@ -46,6 +46,10 @@ class Feed:
         self._wake = asyncio.Event()
         self._chore = Chore(f"the feed to {fap}", self._step, 0.0, (PeerError,))
 
+    @property
+    def is_catching_up(self) -> bool:
+        return self._queueing and not self._in_step
+
     def send(self, decision: Decision) -> asyncio.Future[bool]:
         """The future says whether the F-AP is known to have applied the decision."""
         applied: asyncio.Future[bool] = asyncio.get_running_loop().create_future()

@@ -13,6 +13,7 @@ from fogcache.fap._peers import PeerError, Peers
 from fogcache.fap._replica import Replica
 from fogcache.fap._reporter import Reporter
 from fogcache.policy._layout import Piece, is_whole
+from fogcache.rules._variants import variant
 from fogcache.store._pieces import CHUNK, chunk_spans
 
 _DECISION_LAG = 0.05  # by which another F-AP may be ahead of this one
@@ -157,7 +158,10 @@ class Gathering:
             or "only-if-cached" in fields.get("cache-control", "").lower()
         ):
             raise PeerError("a piece is missing, and the origin may not be asked")
-        if self._entry.status != 200:
+        entry = self._entry
+        # An errand has no client's fields, and two variants may have the same validator.
+        other = entry.vary != ["accept-encoding"] and variant(entry.vary, fields) != entry.variant
+        if entry.status != 200 or other:
             raise PeerError(_GONE)
         self.patched = True
 

@@ -78,6 +78,9 @@ class Head:
     def readable(self) -> set[str]:
         return {fap for fap, feed in self._feeds.items() if feed.position}
 
+    def catching_up(self) -> set[str]:
+        return {fap for fap, feed in self._feeds.items() if feed.is_catching_up}
+
     def draining(self) -> set[str]:
         return {
             fap for fap, feed in self._feeds.items() if feed.position and feed.position.draining

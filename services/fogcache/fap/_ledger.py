@@ -167,7 +167,8 @@ class Ledger:
 
     def _move(self, old: str, new: str) -> Entry | None:
         """The same bytes under a new version keep their standing with the policy."""
-        if not (held := self._by_version.get(old)):
+        held = self._by_version.get(old)
+        if not held or self._bans.covers(held.url, held.tags, held.stamp):  # a sweep is under way
             return None
         self._remove(held)
         self._evictions[old] = new

@@ -22,20 +22,16 @@ class Mender:
         self._damaged_since: dict[str, float] = {}
 
     async def mend(self) -> None:
-        head, now = self._head, time.monotonic()
+        head = self._head
         holders, readable = head.ledger.holders(), head.readable()
-        self._away_since = {fap: self._away_since.get(fap, now) for fap in holders - readable}
-        lost = {fap for fap, since in self._away_since.items() if now - since > GRACE_SECONDS}
-        leaving = lost | (holders & head.draining())
-        self._damaged_since, head.damaged = (
-            dict.fromkeys(head.damaged, now) | self._damaged_since,
-            set(),
-        )
-        damaged = {
-            each for each, since in self._damaged_since.items() if now - since > _DAMAGE_DELAY
-        }
+        # With nowhere to put anything, it is better to hope that the pieces come back.
+        away = holders - readable - head.catching_up() if readable else set()
+        self._away_since, lost = _overdue(self._away_since, away, GRACE_SECONDS)
+        reported, head.damaged = head.damaged | self._damaged_since.keys(), set()
+        self._damaged_since, damaged = _overdue(self._damaged_since, reported, _DAMAGE_DELAY)
         for version in damaged:
             del self._damaged_since[version]
+        leaving = lost | (holders & head.draining())
         entries = {entry.version: entry for entry in head.ledger.current(damaged)}
         if leaving:
             entries |= {
@@ -57,3 +53,12 @@ class Mender:
                 orders.append(Order.to_move(entry, entry.size // len(entry.pieces) * gone))
         await head.drop(hopeless)
         await self._courier.deliver(orders, lambda: bool(head.owners()))
+
+
+def _overdue(
+    known: dict[str, float], names: set[str], seconds: float
+) -> tuple[dict[str, float], set[str]]:
+    """When each of `names` was first seen, and those for which that is over `seconds` ago."""
+    now = time.monotonic()
+    since = {name: known.get(name, now) for name in names}
+    return since, {name for name in names if now - since[name] > seconds}
