@@ -65,7 +65,11 @@ def wait_for_a_new_head(rig, old, epoch):
 
 def only_the_missing_range_is_fetched(rig, path, body, lost, asked):
     [piece] = [each for each in lost[1]["pieces"] if each["fap"] == lost[0]]
-    assert http.get(rig.url_of(asked) + path).content == body
+    reply = http.get(rig.url_of(asked) + path)
+    assert (reply.headers["cache-status"].rpartition("=")[2], reply.content == body) == (
+        "lost-piece",
+        True,
+    ), reply.headers
     for request in rig.site.requests[path]:
         first, last = map(int, request.headers["range"].removeprefix("bytes=").split("-"))
         assert piece["start"] <= first <= last < piece["stop"]
@@ -75,7 +79,7 @@ def only_the_missing_range_is_fetched(rig, path, body, lost, asked):
 
 def make_room(rig):
     """So that the policy evicts nothing that a fault is about to look for."""
-    rig.control("POST", "/purge", json={"prefixes": ["/load/1", "/site/"]})
+    rig.control("POST", "/purge", json={"prefixes": ["/load/1", "/load/2", "/site/"]})
 
 
 def doomed(rig, chooser, name):
@@ -92,8 +96,10 @@ def a_fap_dies(rig, load, chooser):
     path, body, lost = doomed(rig, chooser, victim)
     rig.kill(victim)
     only_the_missing_range_is_fetched(rig, path, body, lost, rig.living()[0])
-    wait_for(lambda: (e := entry_of(rig, path)) and victim not in str(e["pieces"]))
-    assert is_hit(http.get(rig.url_of(rig.living()[0]) + path))
+    load.run_for(100)
+    with load.resting():  # or the cache could fill up, and the object be evicted
+        wait_for(lambda: (e := entry_of(rig, path)) and victim not in str(e["pieces"]))
+        assert is_hit(http.get(rig.url_of(rig.living()[0]) + path))
     rig.start(victim)
 
 

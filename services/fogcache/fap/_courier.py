@@ -31,7 +31,9 @@ class Order(NamedTuple):
 
 
 class Courier:
-    def __init__(self, peers: Peers, rate: int) -> None:
+    def __init__(self, peers: Peers, rate: int, living: Callable[[], set[str]]) -> None:
+        """`living` leaves out an F-AP that has died, but is still a member."""
+        self._living = living
         self._peers = peers
         self._rate = rate
         self._free_at = 0.0
@@ -39,7 +41,7 @@ class Courier:
     async def send(self, errand: Errand) -> None:
         """Return when the head has decided on the result. One that fails is not tried again."""
         with contextlib.suppress(PeerError):
-            owner = rank(errand.url, self._peers.members)[0]
+            owner = rank(errand.url, self._living() or self._peers.members)[0]
             await self._peers.call_while(
                 lambda: owner in self._peers.members, owner, "errand", errand, _PATIENCE
             )

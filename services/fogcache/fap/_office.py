@@ -34,7 +34,7 @@ class Office:
         self.head = head
         self.planning: Planning | None = None
         self._models = models
-        self._courier = Courier(peers, settings.fill_rate)
+        self._courier = Courier(peers, settings.fill_rate, head.readable)
         self._tasks = Tasks()
         self._chores = [
             Chore("mending layouts", Mender(head, self._courier).mend, 0.5),
