@@ -193,7 +193,6 @@ def the_head_is_cut_off_from_its_peers(rig, load, chooser):
     path, _ = cached(rig, chooser, 100)
     http.get(rig.url_of(head) + path)
     rig.bar_from_peers(head, True)
-    time.sleep(2)  # the old token's grace, in which it can still be called
     witness = wait_for_a_new_head(rig, head, epoch)
     rig.site.add(path, b"new")
     assert head in rig.control("POST", "/purge", witness, json={"urls": [path]}).json()["unreached"]
