@@ -264,7 +264,7 @@ def the_region_store_is_down(rig, load, chooser):
     assert {rig.readiness(name) for name in rig.living()} == {"ok"}
     assert rig.readiness("predictor") == "the region store does not answer"
     rig.start("region-store")
-    assert wait_for(lambda: (status := rig.status())["region_store"] and status)["epoch"] >= epoch
+    wait_for(lambda: (status := rig.status())["region_store"] and status["epoch"] >= epoch)
 
 
 @fault

@@ -67,12 +67,15 @@ class Cluster:
         now = time.monotonic()
         if not self.hears_store():
             self._regathered_at = now + _REGATHERING
-        self.lease, members = await self._store.beat(self._peers.me, self._candidacy(now))
+        lease, members = await self._store.beat(self._peers.me, self._candidacy(now))
         if not self.hears_store():
             self._regathered_at = time.monotonic() + _REGATHERING
         self._beaten_at = time.monotonic()
         if self._beaten_at < self._regathered_at:  # the store took everyone for dead
             members = dict(sorted((self._peers.members | members).items()))
+            if not lease and self.lease and self.lease.holder != self._candidate:
+                lease = self.lease  # its holder will take it again
+        self.lease = lease
         self._peers.meet(members)
         self._stirred.set()
 
