@@ -110,8 +110,9 @@ class Ledger:
         for event in report.events:
             if request := event.request:
                 weight = self._capacity.weight(request.size)
-                self._shadows.observe(request.key, weight, request.key in self.policy)
-                if request.key in self.policy:
+                is_hit = request.key in self.policy
+                self._shadows.observe(request.key, weight, is_hit)
+                if is_hit:
                     self._hits[request.key] += 1
             if (offer := self._admit(event, can_store=bool(faps))) is not None:
                 self._add(replace(offer, pieces=self._lay_out(offer, faps)))

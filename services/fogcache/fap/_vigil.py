@@ -74,8 +74,7 @@ class Vigil:
     async def publish(self, ban: Ban, *, wait: bool) -> None:
         self._unlogged.append(ban)
         if wait:
-            with contextlib.suppress(*STORE_ERRORS):
-                await asyncio.wait_for(self.write_log(), _PEER_PATIENCE)
+            await self._try_to_write_log()
 
     async def write_log(self) -> None:
         async with self._logging:
@@ -90,6 +89,9 @@ class Vigil:
 
     async def aclose(self) -> None:
         await self._tasks.aclose()
+        await self._try_to_write_log()
+
+    async def _try_to_write_log(self) -> None:
         with contextlib.suppress(*STORE_ERRORS):
             await asyncio.wait_for(self.write_log(), _PEER_PATIENCE)
 
