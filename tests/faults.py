@@ -181,8 +181,16 @@ def the_head_dies(rig, load, chooser):
 def the_head_is_cut_off_from_the_region_store(rig, load, chooser):
     head, epoch = rig.head(), rig.status()["epoch"]
     rig.links[head].cut = True
-    wait_for_a_new_head(rig, head, epoch)
+    witness = wait_for_a_new_head(rig, head, epoch)
     wait_for(lambda: not metrics(rig.control_url_of(head))["fogcache_head",])
+    wait_for(lambda: rig.status(head)["head"] == rig.status(witness)["head"] not in (None, head))
+    wait_for(lambda: rig.readiness(head) == "it does not reach the region store, which others do")
+    make_room(rig)
+    url = rig.url_of(head)
+    for _ in range(8):  # so that some are URLs which it owned
+        path = rig.site.add(f"/site/{chooser.getrandbits(60)}")
+        wait_for(lambda path=path: http.get(url + path) and entry_of(rig, path, witness))
+        assert is_hit(http.get(url + path))
     load.run_for(100)
     rig.links[head].cut = False
 

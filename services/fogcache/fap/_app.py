@@ -42,6 +42,7 @@ async def service(settings: FapSettings) -> AsyncIterator[None]:
         await enter(
             Chore("the heartbeat", cluster.beat, BEAT_SECONDS, (FormatError, *STORE_ERRORS))
         )
+        await enter(Chore("asking the other F-APs", cluster.ask_around, BEAT_SECONDS))
         await enter(Chore("checking for purges", node.vigil.check, BEAT_SECONDS))
         await enter(Chore("logging purges", node.vigil.write_log, BEAT_SECONDS, STORE_ERRORS))
         await enter(Chore("taking office", cluster.govern, 0.0, (PeerError, *STORE_ERRORS)))

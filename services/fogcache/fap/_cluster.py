@@ -5,12 +5,13 @@ import contextlib
 import logging
 import secrets
 import time
+from dataclasses import dataclass
 
 from fogcache._errors import UnavailableError
 from fogcache._logs import event
 from fogcache._overview import Insight
 from fogcache._settings import FapSettings
-from fogcache._wire import Decisions, Entry, Position, Report, Snapshot
+from fogcache._wire import Decisions, Entry, Member, Position, Report, Snapshot
 from fogcache.fap._head import Head
 from fogcache.fap._office import Office
 from fogcache.fap._peers import PeerError, Peers
@@ -31,10 +32,19 @@ _LONELY = 2.5
 _RETIREMENT = 15.0
 
 
+@dataclass(frozen=True, slots=True)
+class Roll:
+    """What the region store last told an F-AP."""
+
+    lease: Lease
+    members: dict[str, Member]
+
+
 class Cluster:
     """While the region store is away, everyone keeps the role and the members last heard of.
 
-    That is safe even if the store is away only for the head: F-APs refuse an older epoch.
+    That is safe even if the store is away only for the head: F-APs refuse an older epoch. One
+    for which alone it is away hears from the others that they have gone on without it.
     """
 
     def __init__(
@@ -72,12 +82,29 @@ class Cluster:
             self._regathered_at = time.monotonic() + _REGATHERING
         self._beaten_at = time.monotonic()
         if self._beaten_at < self._regathered_at:  # the store took everyone for dead
-            members = dict(sorted((self._peers.members | members).items()))
+            members = self._peers.members | members
             if not lease and self.lease and self.lease.holder != self._candidate:
                 lease = self.lease  # its holder will take it again
-        self.lease = lease
-        self._peers.meet(members)
-        self._stirred.set()
+        self._follow(lease, members)
+
+    async def ask_around(self) -> None:
+        """Without the store, take the word of an F-AP that still hears it."""
+        if self.hears_store():
+            return
+        peers = self._peers
+        calls = (peers.call(fap, "roll", None, Roll, _PROBE_TIMEOUT) for fap in peers.members)
+        replies = await asyncio.gather(*calls, return_exceptions=True)
+        rolls = [reply for reply in replies if isinstance(reply, Roll)]
+        if rolls and not self.hears_store():
+            roll = max(rolls, key=lambda each: each.lease.epoch)
+            self._follow(roll.lease, roll.members)
+            if peers.left_out:  # no head keeps its directory current
+                self._replica.distrust()
+
+    async def roll(self, _: None) -> Roll:
+        if not (self.lease and self.hears_store()) or self._beaten_at < self._regathered_at:
+            raise UnavailableError(f"{self._peers.me.name} has no news of the region")
+        return Roll(self.lease, self._peers.members)
 
     async def govern(self) -> None:
         """Act on the latest beat. It runs apart, so that a slow takeover cannot cost the lease."""
@@ -118,6 +145,11 @@ class Cluster:
         await self._resign()
         with contextlib.suppress(*STORE_ERRORS):
             await self._store.leave(self._peers.me.name, self._candidate)
+
+    def _follow(self, lease: Lease | None, members: dict[str, Member]) -> None:
+        self.lease = lease
+        self._peers.meet(members)
+        self._stirred.set()
 
     def _candidacy(self, now: float) -> Candidacy:
         """An F-AP that could bring an old or empty directory lets the others go first."""

@@ -72,6 +72,7 @@ def build_control(node: Node) -> Control:
     routes: list[tuple[str, Any, Callable[[Any], Awaitable[Any]]]] = [
         (replica.stored.route, Spans, replica.stored.serve),
         (node.staged.route, Spans, node.staged.serve),
+        ("roll", type(None), cluster.roll),
         ("report", Report, cluster.report),
         ("planned", type(None), cluster.planned),
         ("insight", type(None), cluster.insight),

@@ -69,6 +69,7 @@ class Node:
             "it is draining": self.replica.draining,
             "its Redis does not answer": not self.replica.storing,
             "it reaches neither the region store nor most F-APs": self.vigil.cut_off,
+            "it does not reach the region store, which others do": self.peers.left_out,
             "no head has sent it the directory yet": not self.replica.synced,
         }
         return next((cause for cause, holds in causes.items() if holds), None)

@@ -33,13 +33,17 @@ class PeerTimeoutError(PeerError):
 
 
 class Peers:
-    """`members` is the region as last heard from the store. `local` holds this F-AP's handlers."""
+    """`members` is the region as last heard of. `local` holds this F-AP's handlers.
+
+    This F-AP is always in `members`, even while it is `left_out` of the others' own lists.
+    """
 
     def __init__(self, me: Member, tokens: Tokens) -> None:
         self.me = me
         self.heard_at = 0.0  # when another F-AP last answered
         self._tokens = tokens
         self.members = {me.name: me}
+        self.left_out = False
         self._met = {me.name: (me, time.monotonic())}
         self._resting: set[str] = set()
         self._probes = Tasks()
@@ -115,7 +119,8 @@ class Peers:
 
     def meet(self, members: dict[str, Member]) -> None:
         now = time.monotonic()
-        self.members = members
+        self.left_out = self.me.name not in members
+        self.members = members = dict(sorted(({self.me.name: self.me} | members).items()))
         self._met = {name: met for name, met in self._met.items() if now - met[1] < _REMEMBERED}
         self._met |= {name: (member, now) for name, member in members.items()}
 

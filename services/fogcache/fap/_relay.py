@@ -38,11 +38,14 @@ class Relay:
 
     def owner(self, url: str) -> str | None:
         """The F-AP to ask, or None for this one. It is also where a small object will be stored."""
-        if len(self._peers.members) == 1:
+        peers = self._peers
+        if len(peers.members) == 1:
             return None
-        living = [fap for fap in self._peers.members if not self._peers.is_resting(fap)]
+        living = [fap for fap in peers.members if not peers.is_resting(fap)]
+        if peers.left_out:
+            living = [fap for fap in living if fap != peers.me.name]
         owner = rank(url, living)[0] if living else None
-        return None if owner == self._peers.me.name else owner
+        return None if owner == peers.me.name else owner
 
     async def ask(self, owner: str, exchange: Exchange) -> Response:
         message = Relayed(
