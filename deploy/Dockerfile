@@ -6,7 +6,8 @@ COPY requirements.lock deploy/wheels /wheels/
 # With wheels in deploy/wheels, the build needs no network. Without, pip uses its index.
 RUN python3 -m venv /opt/fogcache \
  && if ls /wheels/*.whl >/dev/null 2>&1; then set -- --no-index --find-links /wheels; fi \
- && /opt/fogcache/bin/pip install --no-cache-dir "$@" --requirement /wheels/requirements.lock
+ && /opt/fogcache/bin/pip install --no-cache-dir --no-compile "$@" --requirement /wheels/requirements.lock \
+ && python3 -m compileall -q -j 0 -x /tests/ /opt/fogcache/lib
 COPY . /source
 RUN /opt/fogcache/bin/pip install --no-index --no-deps --no-build-isolation /source \
  && install -m 0644 /source/deploy/healthcheck.py /opt/fogcache/

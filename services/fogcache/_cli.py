@@ -1,5 +1,6 @@
 """The `fogcache` command. Each subcommand imports what it needs, so that all start quickly."""
 
+import gc
 import os
 import sys
 import time
@@ -103,6 +104,7 @@ def up(
 @app.command()
 def serve(role: _Role) -> None:
     """Run one service, set up by FOGCACHE_* variables."""
+    gc.disable()  # what is imported stays, so it need never be searched for cycles
     from fogcache import _logs, _service, _settings
 
     kinds: dict[_Role, type[_settings.ServiceSettings]] = {
@@ -113,7 +115,10 @@ def serve(role: _Role) -> None:
     }
     settings = _settings.load(kinds[role])
     _logs.set_up_logging(getattr(settings, "name", role), settings.log_level, settings.log_format)
-    _service.run(import_module(f"fogcache.{role}._app").service(settings))
+    service = import_module(f"fogcache.{role}._app").service
+    gc.freeze()
+    gc.enable()
+    _service.run(service(settings))
 
 
 @app.command()

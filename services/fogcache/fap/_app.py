@@ -1,6 +1,5 @@
 """An F-AP as a process."""
 
-import gc
 import logging
 import socket
 from collections.abc import AsyncIterator
@@ -55,7 +54,6 @@ async def service(settings: FapSettings) -> AsyncIterator[None]:
             serving_clients(node.proxy, public, settings.max_connections, settings.drain_timeout)
         )
         stack.callback(setattr, cluster, "stopping", True)
-        gc.freeze()  # what was imported need not be searched for cycles again and again
         log.info("%s serves %s at %s", me.name, node.router.describe(), me.url)
         yield
 
