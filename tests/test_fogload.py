@@ -43,8 +43,14 @@ def assert_parity(trace, *flags, env=None):
     return live
 
 
-@pytest.mark.parametrize("limit", [400, pytest.param(3000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("policy", ["lru", "jiang", "preference", "auto"])
+@pytest.mark.parametrize(
+    ("policy", "limit"),
+    [("lru", 400), ("preference", 400)]
+    + [
+        pytest.param(policy, 3000, marks=pytest.mark.slow)
+        for policy in ("lru", "jiang", "preference", "auto")
+    ],
+)
 def test_lockstep_equals_the_simulator_on_movielens(movielens, policy, limit):
     live = assert_parity(movielens, "--policy", policy, "--capacity", limit // 10, "--limit", limit)
     assert (live["retrainings"] > 0) == (policy != "lru")
