@@ -1,5 +1,6 @@
 """The `fogload` command against real processes."""
 
+import asyncio
 import contextlib
 import os
 import signal
@@ -9,8 +10,11 @@ import time
 
 import pytest
 
+from fogcache._remote import Remote
+from fogload import _replay
 from fogload._bodies import body
 from fogload._origin import STATS_PATH
+from fogload.traces._detect import read_trace
 from harness import Region, command, http, is_running, run, run_json
 
 
@@ -64,6 +68,21 @@ def test_lockstep_equals_the_simulator_in_bytes_as_users_come_and_go(synthetic):
     }
     flags = ("--policy", "auto", "--capacity", "1MB", "--warmup", 0.3)
     assert assert_parity(synthetic, *flags, env=env)["retrainings"] > 0
+
+
+def test_lockstep_keeps_the_traces_clock_when_it_is_slow_to_begin(tmp_path, monkeypatch):
+    async def late_phase(*arguments, phase=_replay._Run._phase):
+        await asyncio.sleep(1)  # several monitoring cycles after the origin's count was read
+        await phase(*arguments)
+
+    monkeypatch.setattr(_replay._Run, "_phase", late_phase)
+    trace = tmp_path / "trace.csv"
+    trace.write_text("time,user,key\n0,a,1\n1000,b,2\n2000,c,3\n")
+    settings = {"cycle": 0.2, "presence": "1m"}
+    with origin() as url, Region(tmp_path / "data", url, "--faps", 1, **settings) as region:
+        remote = Remote.locate(str(region.data))
+        _replay.replay(read_trace(trace), remote, _replay.Pace(lockstep=True), 0)
+        assert region.status()["learning"]["present_users"] == 1
 
 
 @pytest.mark.slow

@@ -189,10 +189,7 @@ class _Run:
 
     async def _request(self, index: int, access: Access, due: float) -> None:
         fap = self._faps[access.place(index) % len(self._faps)]
-        headers = {}
-        if self._pace.lockstep:
-            headers = {TIME_HEADER: repr(float(access.time)), TOKEN_HEADER: self._token}
-        hit = False
+        headers, hit = self._clock(access.time), False
         try:
             if self._fleet is None:
                 hit = await self._finish(fap, due, await self._fetch(access, fap, headers))
@@ -210,6 +207,12 @@ class _Run:
                 raise FogError(f"gave up after {self._errors_in_a_row} errors; {cause}") from error
         if self._scoring:
             self.result.count(access.item.size, hit)
+
+    def _clock(self, now: float) -> dict[str, str]:
+        """In lockstep every request needs these: one without can put the region on real time."""
+        if not self._pace.lockstep:
+            return {}
+        return {TIME_HEADER: repr(float(now)), TOKEN_HEADER: self._token}
 
     async def _fetch(self, access: Access, fap: FapStatus, headers: dict[str, str]) -> _Reply:
         if access.user:
@@ -243,10 +246,12 @@ class _Run:
 
     async def _origin_requests(self) -> int:
         """The origin's own count, so that fetches are measured and not inferred."""
-        problem = ""
+        problem, headers = "", self._clock(0)  # the reply is not stored, so any time will do
         for fap in self._faps:
             try:
-                async with self._session.get(fap.url + STATS_PATH, allow_redirects=False) as reply:
+                async with self._session.get(
+                    fap.url + STATS_PATH, headers=headers, allow_redirects=False
+                ) as reply:
                     if reply.status in (502, 504):
                         raise FogError("the region's origin does not answer")
                     return int((await reply.json(content_type=None))["requests"])
